@@ -1,0 +1,23 @@
+//! Plait's storage engine. It knows Arrow arrays but no SQL.
+
+// Shared vocabulary.
+mod cache;
+mod counters;
+pub mod disk;
+mod error;
+mod header;
+mod ids;
+
+pub use cache::ChunkCache;
+pub use counters::Counters;
+pub use error::{Error, Result};
+pub use header::{FileHeader, FileKind};
+pub use ids::{ColumnId, FileId, RowId, TableId, TreeId};
+
+// Transactional trees: the log, the buffer pool, pages and recovery.
+
+// Columns: encodings, segment files, rows and vectors.
+
+// Tables: heap files and segments behind snapshots.
+
+// Keys and sorting.
