@@ -4,11 +4,24 @@
 //! [`DiskFile::sync`], its name by [`Disk::sync_directory`]. Until then writes may be lost,
 //! reordered, or torn at any sector boundary.
 
+mod descriptors;
+mod faulty;
+mod local;
+mod memory;
+mod power_loss;
+#[cfg(test)]
+mod tests;
+
 use std::fmt::Debug;
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::Result;
+pub use faulty::FaultyDisk;
+pub use local::LocalDisk;
+pub use memory::MemoryDisk;
+
+use crate::{Error, Result};
 
 /// A write that is cut short by power loss leaves each such sector old or new.
 pub const SECTOR_BYTES: usize = 512;
@@ -59,4 +72,42 @@ pub trait DiskFile: Debug + Send + Sync {
 
     /// Makes earlier writes durable.
     fn sync(&self) -> Result<()>;
+}
+
+fn ends_early(path: &Path, offset: u64) -> Error {
+    Error::corrupt(path, offset, "the file ends too early")
+}
+
+fn not_found(action: &'static str, path: &Path) -> Error {
+    Error::io(action, path, io::ErrorKind::NotFound.into())
+}
+
+fn locked_by_this_process(path: &Path) -> Error {
+    Error::Locked {
+        path: path.to_owned(),
+        pid: Some(std::process::id()),
+    }
+}
+
+/// [`DiskFile::read_at`] for a file held in memory.
+fn read_slice(content: &[u8], offset: u64, buffer: &mut [u8], path: &Path) -> Result<()> {
+    let found = usize::try_from(offset)
+        .ok()
+        .and_then(|start| content.get(start..)?.get(..buffer.len()))
+        .ok_or_else(|| ends_early(path, offset))?;
+    buffer.copy_from_slice(found);
+    Ok(())
+}
+
+/// [`DiskFile::write_at`] for a file held in memory.
+fn write_slice(content: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
+    if bytes.is_empty() {
+        return;
+    }
+    if content.len() < offset {
+        content.resize(offset, 0);
+    }
+    let (inside, beyond) = bytes.split_at(bytes.len().min(content.len() - offset));
+    content[offset..offset + inside.len()].copy_from_slice(inside);
+    content.extend_from_slice(beyond);
 }
