@@ -17,6 +17,16 @@ pub use ids::{ColumnId, FileId, RowId, TableId, TreeId};
 // Transactional trees: the log, the buffer pool, pages and recovery.
 
 // Columns: encodings, segment files, rows and vectors.
+mod column;
+mod row;
+mod schema;
+mod segment;
+mod vector;
+
+pub use column::{ColumnStats, Scalar, VECTOR_ROWS};
+pub use schema::{ColumnSpec, TableSchema};
+pub use segment::SEGMENT_ROWS;
+pub use vector::{Predicate, Vector};
 
 // Tables: heap files and segments behind snapshots.
 
