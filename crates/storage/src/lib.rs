@@ -31,3 +31,6 @@ pub use vector::{Predicate, Vector};
 // Tables: heap files and segments behind snapshots.
 
 // Keys and sorting.
+mod key;
+
+pub use key::Keys;
