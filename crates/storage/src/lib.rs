@@ -15,6 +15,17 @@ pub use header::{FileHeader, FileKind};
 pub use ids::{ColumnId, FileId, RowId, TableId, TreeId};
 
 // Transactional trees: the log, the buffer pool, pages and recovery.
+mod engine;
+mod health;
+mod log;
+mod page;
+mod pool;
+mod tree;
+
+pub use engine::Options;
+pub(crate) use engine::{Engine, NewFile, OwnedFile, Txn};
+pub use page::MAX_KEY_BYTES;
+pub(crate) use tree::{Tree, TreeBuilder};
 
 // Columns: encodings, segment files, rows and vectors.
 mod column;

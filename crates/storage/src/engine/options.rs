@@ -1,0 +1,57 @@
+//! How much memory and log a database may use.
+
+const KIB: u64 = 1 << 10;
+const MIB: u64 = 1 << 20;
+
+/// Settings of the buffer pool and the log. They may differ from one opening to the next.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Options {
+    buffer_pool_bytes: usize,
+    log_file_bytes: u64,
+    checkpoint_after_log_bytes: u64,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            buffer_pool_bytes: 256 * MIB as usize,
+            log_file_bytes: 16 * MIB,
+            checkpoint_after_log_bytes: 64 * MIB,
+        }
+    }
+}
+
+impl Options {
+    /// The memory for pages and column chunks: 256 MiB by default, and at least 128 KiB.
+    #[must_use]
+    pub fn buffer_pool_bytes(mut self, bytes: usize) -> Self {
+        self.buffer_pool_bytes = bytes.max(128 * KIB as usize);
+        self
+    }
+
+    /// The size that log files grow to: 16 MiB by default, and from 16 KiB to 1 GiB.
+    #[must_use]
+    pub fn log_file_bytes(mut self, bytes: u64) -> Self {
+        self.log_file_bytes = bytes.clamp(16 * KIB, 1024 * MIB);
+        self
+    }
+
+    /// How much log makes a checkpoint due, which bounds recovery's work: 64 MiB by default.
+    #[must_use]
+    pub fn checkpoint_after_log_bytes(mut self, bytes: u64) -> Self {
+        self.checkpoint_after_log_bytes = bytes.max(1);
+        self
+    }
+
+    pub fn get_buffer_pool_bytes(&self) -> usize {
+        self.buffer_pool_bytes
+    }
+
+    pub fn get_log_file_bytes(&self) -> u64 {
+        self.log_file_bytes
+    }
+
+    pub fn get_checkpoint_after_log_bytes(&self) -> u64 {
+        self.checkpoint_after_log_bytes
+    }
+}

@@ -1,0 +1,237 @@
+//! The B+tree: byte-string keys and values, one tree to a file.
+//!
+//! Writers to a tree take turns, one key at a time. A change to one leaf holds only that leaf's
+//! latch. A change to several pages also holds the *structure* lock, which readers share while
+//! they go down to a leaf and read it. Leaves are not linked: a scan goes down again for each, so
+//! it holds nothing for long and nothing that it remembers can go stale.
+//!
+//! Trees know nothing of isolation. Reads see the latest bytes, committed or not.
+
+mod build;
+mod holds;
+mod overflow;
+mod structure;
+mod verify;
+mod write;
+
+use std::ops::{Bound, ControlFlow};
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+
+pub(crate) use build::{TreeBuilder, write_empty_tree};
+pub(crate) use write::{Outcome, Request};
+
+use crate::engine::{Core, OwnedFile};
+use crate::log::{Lsn, Record};
+use crate::page::{Meta, PAGE_BYTES, Page, PageId, PageKind};
+use crate::pool::{Frame, PageFile};
+use crate::{FileId, Result};
+use write::WriterState;
+
+/// No sound tree is this deep, so a longer path is a cycle.
+const MAX_DEPTH: usize = 64;
+
+/// A handle on a tree, which keeps its file from being deleted.
+#[derive(Clone)]
+pub(crate) struct Tree(Arc<Shared>);
+
+struct Shared {
+    owned: OwnedFile,
+    file: Arc<PageFile>,
+    writer: Mutex<WriterState>,
+    structure: RwLock<()>,
+}
+
+impl Tree {
+    /// There must be only one tree for each file.
+    pub(crate) fn new(owned: OwnedFile) -> Self {
+        let file = PageFile::new(owned.core().disk.clone(), owned.id(), owned.name());
+        Self(Arc::new(Shared {
+            owned,
+            file: Arc::new(file),
+            writer: Mutex::default(),
+            structure: RwLock::default(),
+        }))
+    }
+
+    pub(crate) fn id(&self) -> FileId {
+        self.0.file.id
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        self.0.file.path()
+    }
+
+    pub(crate) fn owned_file(&self) -> &OwnedFile {
+        &self.0.owned
+    }
+
+    pub(crate) fn page_file(&self) -> &Arc<PageFile> {
+        &self.0.file
+    }
+
+    pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.core().health.check_open()?;
+        let _structure = self.0.structure.read();
+        let leaf = self.descend(|_, node| node.child_index(key))?;
+        let page = leaf.read();
+        let value = page.search(key).ok().and_then(|slot| page.cell(slot).value);
+        value.map(|value| self.whole_value(value)).transpose()
+    }
+
+    /// Visits keys and values in ascending order. `visit` runs under a leaf's latch, so it must
+    /// not call into any tree or wait for a thread that does.
+    pub(crate) fn scan(
+        &self,
+        from: Bound<&[u8]>,
+        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let mut next = match from {
+            Bound::Included(key) => Some(key.to_vec()),
+            Bound::Excluded(key) => Some([key, &[0]].concat()),
+            Bound::Unbounded => Some(Vec::new()),
+        };
+        let mut key = Vec::new();
+        while let Some(start) = next {
+            self.core().health.check_open()?;
+            let _structure = self.0.structure.read();
+            let leaf;
+            (leaf, next) = self.leaf_and_successor(&start)?;
+            let page = leaf.read();
+            let shared = page.prefix().len();
+            key.clear();
+            key.extend_from_slice(page.prefix());
+            let (Ok(first) | Err(first)) = page.search(&start);
+            for slot in first..page.count() {
+                let cell = page.cell(slot);
+                let Some(value) = cell.value else {
+                    continue;
+                };
+                key.truncate(shared);
+                key.extend_from_slice(cell.suffix);
+                let flow = match value.spilled {
+                    false => visit(&key, value.bytes),
+                    true => visit(&key, &self.whole_value(value)?),
+                };
+                if flow.is_break() {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn last_key(&self) -> Result<Option<Vec<u8>>> {
+        // Leaves may hold only ghosts, so this too can take several descents.
+        let mut below: Option<Vec<u8>> = None;
+        loop {
+            self.core().health.check_open()?;
+            let _structure = self.0.structure.read();
+            let count_below = |node: &Page| match &below {
+                Some(key) => node.search(key).unwrap_or_else(|slot| slot),
+                None => node.count(),
+            };
+            let mut lower_bound = None;
+            let leaf = self.descend(|_, node| {
+                let index = count_below(node);
+                if index > 0 {
+                    lower_bound = Some(node.cell(index - 1).key());
+                }
+                index
+            })?;
+            let page = leaf.read();
+            let mut cells = (0..count_below(&page)).rev().map(|slot| page.cell(slot));
+            let last = cells.find(|cell| cell.value.is_some());
+            if last.is_some() || lower_bound.is_none() {
+                return Ok(last.map(|cell| cell.key()));
+            }
+            below = lower_bound;
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> Result<bool> {
+        Ok(self.last_key()?.is_none())
+    }
+
+    /// The size of all pages, free ones included.
+    pub(crate) fn file_bytes(&self) -> Result<u64> {
+        self.core().health.check_open()?;
+        Ok(u64::from(self.meta()?.pages) * PAGE_BYTES as u64)
+    }
+
+    /// The size of the pages on the free list.
+    pub(crate) fn free_bytes(&self) -> Result<u64> {
+        self.core().health.check_open()?;
+        Ok(u64::from(self.meta()?.free_pages) * PAGE_BYTES as u64)
+    }
+
+    /// Applies those of a record's edits that the pages lack.
+    pub(crate) fn redo(&self, lsn: Lsn, record: &Record) -> Result<()> {
+        for (id, edit) in &record.edits {
+            // A replaced page may never have been written. If it has, the edits after this one
+            // find it older than they are and bring it up to date again.
+            let frame = self.pin_for(*id, edit.replaces_page())?;
+            let mut page = frame.write();
+            if edit.replaces_page() || page.lsn() < lsn {
+                let mismatch = || self.0.file.damage(*id, "the page contradicts the log");
+                edit.apply(&mut page).ok_or_else(mismatch)?;
+                page.set_lsn(lsn);
+                frame.mark_changed();
+            }
+        }
+        Ok(())
+    }
+
+    fn core(&self) -> &Core {
+        self.0.owned.core()
+    }
+
+    fn pin(&self, id: PageId) -> Result<Arc<Frame>> {
+        self.core().pool.pin(&self.0.file, id)
+    }
+
+    fn pin_for(&self, id: PageId, to_replace: bool) -> Result<Arc<Frame>> {
+        match to_replace {
+            true => Ok(self.core().pool.pin_to_replace(&self.0.file, id)),
+            false => self.pin(id),
+        }
+    }
+
+    fn meta(&self) -> Result<Meta> {
+        Ok(self.pin(PageId::META)?.read().meta())
+    }
+
+    /// Goes down to a leaf by the child that `choose` picks in each interior node. The caller
+    /// holds the structure lock or is the writer.
+    fn descend(&self, mut choose: impl FnMut(PageId, &Page) -> usize) -> Result<Arc<Frame>> {
+        let mut id = PageId::ROOT;
+        for _ in 0..MAX_DEPTH {
+            let frame = self.pin(id)?;
+            let page = frame.read();
+            match page.kind() {
+                Some(PageKind::Interior) => id = page.child(choose(id, &page)),
+                Some(PageKind::Leaf) => {
+                    drop(page);
+                    return Ok(frame);
+                }
+                _ => break,
+            }
+        }
+        Err(self.0.file.damage(id, "the path ends in no leaf"))
+    }
+
+    /// The leaf that covers `key`, and the least key that the next leaf covers.
+    fn leaf_and_successor(&self, key: &[u8]) -> Result<(Arc<Frame>, Option<Vec<u8>>)> {
+        let mut successor = None;
+        let leaf = self.descend(|_, node| {
+            let index = node.child_index(key);
+            if index < node.count() {
+                successor = Some(node.cell(index).key());
+            }
+            index
+        })?;
+        Ok((leaf, successor))
+    }
+}
