@@ -40,8 +40,23 @@ pub use segment::SEGMENT_ROWS;
 pub use vector::{Predicate, Vector};
 
 // Tables: heap files and segments behind snapshots.
+mod maintenance;
+mod snapshot;
+mod store;
+mod table;
+mod transaction;
+mod versions;
+
+pub use maintenance::{Maintenance, MaintenanceKind};
+pub use snapshot::{Morsel, MorselReader, Snapshot};
+pub use store::{IndexBuilder, PendingSegment, Store, StoreOptions};
+pub use table::TableStats;
+pub use transaction::Transaction;
 
 // Keys and sorting.
 mod key;
+mod sort;
+mod spill;
 
 pub use key::Keys;
+pub use sort::{KeySorter, SortedKeys};

@@ -3,8 +3,8 @@
 //! A key is its columns' encodings, end to end. No encoding is a prefix of another, so the key of
 //! the leading columns is a prefix of the whole key. Values that PostgreSQL calls equal have equal
 //! keys: both zeros, all NaNs, and intervals such as one month and thirty days. NULL sorts last.
-//! Keys are never decoded.
 
+mod decode;
 #[cfg(test)]
 mod tests;
 
@@ -28,6 +28,9 @@ const ZERO: u8 = 0x20;
 /// The greatest integer that is its own first byte, counting from [`ZERO`]. A greater one of `n`
 /// bytes starts with `ZERO + SMALL_MAX + n`.
 const SMALL_MAX: u8 = 0xBF;
+
+const SIGN: u64 = 1 << 63;
+const NANOSECONDS_PER_DAY: i128 = 86_400_000_000_000;
 
 /// The keys of a batch of rows, in one buffer.
 #[derive(Clone, Debug, Default)]
@@ -57,6 +60,17 @@ impl Keys {
             keys.ends.push(keys.bytes.len());
         }
         Ok(keys)
+    }
+
+    /// The values of a key's leading columns, each as an array of one row. They equal those that
+    /// were encoded, but a zero, a NaN or an interval may be spelled differently.
+    pub fn decode(mut key: &[u8], types: &[DataType]) -> Result<Vec<ArrayRef>> {
+        let value = |data_type| {
+            decode::take_value(&mut key, data_type).ok_or_else(|| {
+                Error::InvalidInput(format!("a key does not hold a value of type {data_type}"))
+            })
+        };
+        types.iter().map(value).collect()
     }
 
     pub fn len(&self) -> usize {
@@ -192,7 +206,6 @@ fn put_integer(value: i128, out: &mut Vec<u8>) {
 }
 
 fn put_float(value: f64, out: &mut Vec<u8>) {
-    const SIGN: u64 = 1 << 63;
     let ordered = if value.is_nan() {
         u64::MAX
     } else if value < 0.0 {
@@ -217,7 +230,6 @@ fn put_string(mut rest: &[u8], out: &mut Vec<u8>) {
 
 /// The length of an interval, counting a month as 30 days and a day as 24 hours.
 fn nanoseconds(interval: IntervalMonthDayNano) -> i128 {
-    const NANOSECONDS_PER_DAY: i128 = 86_400_000_000_000;
     let days = i128::from(interval.months) * 30 + i128::from(interval.days);
     days * NANOSECONDS_PER_DAY + i128::from(interval.nanoseconds)
 }

@@ -7,9 +7,18 @@ use rand::{Rng, SeedableRng};
 
 use super::*;
 
+/// Also checks that each key decodes to a value with that key, and no part of it decodes.
 fn keys(array: impl Array + 'static) -> Vec<Vec<u8>> {
+    let types = [array.data_type().clone()];
     let keys = Keys::encode(&[Arc::new(array) as ArrayRef]).unwrap();
-    (0..keys.len()).map(|row| keys.get(row).to_vec()).collect()
+    let keys: Vec<_> = (0..keys.len()).map(|row| keys.get(row).to_vec()).collect();
+    for key in &keys {
+        let values = Keys::decode(key, &types).unwrap();
+        assert_eq!(*values[0].data_type(), types[0]);
+        assert_eq!(Keys::encode(&values).unwrap().get(0), key);
+        assert!((0..key.len()).all(|end| Keys::decode(&key[..end], &types).is_err()));
+    }
+    keys
 }
 
 /// Also checks that no key is a prefix of the next, so that more columns may follow.
@@ -108,6 +117,8 @@ fn keys_of_several_columns_compare_like_tuples() {
     let keys = Keys::encode(&arrays).unwrap();
     let tuple = |row: usize| columns.each_ref().map(|c| (c[row].is_none(), &c[row]));
     for a in 0..300 {
+        let values = Keys::decode(keys.get(a), &[DataType::BinaryView, DataType::BinaryView]);
+        assert_eq!(values.unwrap(), arrays.each_ref().map(|c| c.slice(a, 1)));
         for b in 0..300 {
             assert_eq!(keys.get(a).cmp(keys.get(b)), tuple(a).cmp(&tuple(b)));
         }

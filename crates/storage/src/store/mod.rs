@@ -1,0 +1,205 @@
+//! An open database: tables, indexes and a catalog, behind transactions and snapshots.
+//!
+//! One transaction writes at a time. Any number of snapshots read meanwhile, and never wait for
+//! it. A commit is durable when it returns, and visible only from then on.
+
+mod bulk;
+mod check;
+mod options;
+mod turn;
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::thread::JoinHandle;
+
+use arrow_array::RecordBatch;
+use parking_lot::Mutex;
+
+pub(crate) use bulk::SegmentBuilder;
+pub use bulk::{IndexBuilder, PendingSegment};
+pub use options::StoreOptions;
+pub(crate) use turn::Turn;
+use turn::Turnstile;
+
+use crate::disk::Disk;
+use crate::maintenance::{self, Agenda, Effort};
+use crate::snapshot::Timeline;
+use crate::table::records;
+use crate::versions::Versions;
+use crate::{
+    Counters, Engine, Error, KeySorter, Maintenance, Result, Snapshot, TableId, TableSchema,
+    TableStats, Transaction, TreeId,
+};
+
+/// An open database. Clones share it, and dropping the last closes it.
+#[derive(Clone)]
+pub struct Store {
+    shared: Arc<Shared>,
+    closer: Arc<Closer>,
+}
+
+/// What a store shares with its transactions and its maintenance thread.
+pub(crate) struct Shared {
+    pub(crate) options: StoreOptions,
+    pub(crate) engine: Arc<Engine>,
+    pub(crate) timeline: Arc<Timeline>,
+    pub(crate) writers: Arc<Turnstile>,
+    pub(crate) agenda: Arc<Agenda>,
+    /// Keeps two threads from doing the same work. Taken before a writer's turn, never after.
+    pub(crate) maintenance: Mutex<()>,
+    /// The id of the next table or index.
+    pub(crate) next_id: AtomicU64,
+}
+
+impl Store {
+    /// Opens the database on `disk`, recovering it after a crash, or creates one if the disk is
+    /// empty. No table is read until it is used.
+    pub fn open(disk: Arc<dyn Disk>, options: StoreOptions) -> Result<Self> {
+        let engine = Engine::open(disk, &options.engine)?;
+        let next_id = records::next_id(&engine.system_tree())?;
+        let agenda = Arc::new(Agenda::default());
+        let versions = Versions::new(options.version_memory_bytes, options.version_disk_bytes);
+        let timeline = Timeline::new(engine.clone(), versions, agenda.clone(), TableId(next_id));
+        let shared = Arc::new(Shared {
+            options,
+            engine,
+            timeline: Arc::new(timeline),
+            writers: Arc::default(),
+            agenda,
+            maintenance: Mutex::default(),
+            next_id: AtomicU64::new(next_id),
+        });
+        let thread = shared.options.background.then(|| {
+            let path = shared.engine.disk().path();
+            maintenance::spawn(shared.clone()).map_err(|e| Error::io("start a thread for", path, e))
+        });
+        let closer = Arc::new(Closer {
+            shared: shared.clone(),
+            open: Mutex::new(Some(thread.transpose()?)),
+        });
+        Ok(Self { shared, closer })
+    }
+
+    /// Stops maintenance, checkpoints, and unlocks the database, even while snapshots exist. An
+    /// open transaction does not commit. Closing again does nothing.
+    pub fn close(&self) -> Result<()> {
+        self.closer.close()
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot::new(&self.shared.timeline)
+    }
+
+    /// Waits while another transaction is open.
+    pub fn begin(&self) -> Result<Transaction> {
+        let turn = self.shared.writers.wait()?;
+        if !self.shared.options.background {
+            maintenance::checkpoint_if_due(&self.shared.engine);
+        }
+        Transaction::begin(&self.shared, turn)
+    }
+
+    /// The committed entries of the catalog, in key order. Waits while a transaction is open.
+    pub fn catalog_entries(&self) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        let _turn = self.shared.writers.wait()?;
+        records::catalog_entries(&self.shared.engine.system_tree())
+    }
+
+    pub fn table_stats(&self, table: TableId) -> Result<Arc<TableStats>> {
+        let layout = self.shared.timeline.layout(table)?;
+        layout.stats(&self.shared.engine)
+    }
+
+    /// Writes and syncs a segment for [`Transaction::adopt_segments`]. The batches must hold from
+    /// one to [`SEGMENT_ROWS`](crate::SEGMENT_ROWS) rows in all.
+    pub fn write_segment(
+        &self,
+        schema: &Arc<TableSchema>,
+        batches: &[RecordBatch],
+    ) -> Result<PendingSegment> {
+        PendingSegment::write(&self.shared.engine, schema, batches)
+    }
+
+    pub fn build_index(&self) -> Result<IndexBuilder> {
+        IndexBuilder::new(&self.shared.engine)
+    }
+
+    /// A sorter that spills to this database's directory once it holds `memory_bytes`.
+    pub fn sorter(&self, memory_bytes: usize) -> KeySorter {
+        KeySorter::new(self.shared.engine.clone(), memory_bytes)
+    }
+
+    /// Does the pending maintenance at once, on rows cold or not, then a checkpoint. This thread
+    /// must have no transaction open.
+    pub fn checkpoint(&self) -> Result<()> {
+        maintenance::catch_up(&self.shared, None, Effort::Routine)
+    }
+
+    /// Like [`checkpoint`](Self::checkpoint), for one table or all, but also freezes the newest
+    /// rows however few, and rewrites files for a smaller gain. Without a table, it vacuums every
+    /// index too.
+    pub fn vacuum(&self, table: Option<TableId>) -> Result<()> {
+        maintenance::catch_up(&self.shared, table, Effort::Thorough)
+    }
+
+    /// Rebuilds an index if most of its file is unused. Writers wait meanwhile. This thread must
+    /// have no transaction open.
+    pub fn vacuum_index(&self, index: TreeId) -> Result<()> {
+        maintenance::shrink_index(&self.shared, index)
+    }
+
+    /// The first step that [`checkpoint`](Self::checkpoint) would take, for callers that schedule
+    /// maintenance themselves.
+    pub fn next_maintenance(&self) -> Result<Option<Maintenance>> {
+        maintenance::next(&self.shared)
+    }
+
+    /// Verifies every checksum and structure of every file, and returns what is wrong. Writers
+    /// wait meanwhile. This thread must have no transaction open.
+    pub fn check(&self) -> Vec<Error> {
+        check::check(&self.shared)
+    }
+
+    pub fn counters(&self) -> &Counters {
+        self.shared.engine.counters()
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let path = self.shared.engine.disk().path();
+        f.debug_tuple("Store").field(&path).finish()
+    }
+}
+
+/// Held only by a store's clones, so that the maintenance thread does not keep the store open.
+struct Closer {
+    shared: Arc<Shared>,
+    /// Until the store is closed: the maintenance thread, if it has one.
+    open: Mutex<Option<Option<JoinHandle<()>>>>,
+}
+
+impl Closer {
+    fn close(&self) -> Result<()> {
+        let mut open = self.open.lock();
+        let Some(thread) = open.take() else {
+            return Ok(());
+        };
+        self.shared.writers.close();
+        self.shared.agenda.stop();
+        if thread.is_some_and(|thread| thread.join().is_err()) {
+            tracing::error!("the maintenance thread panicked");
+        }
+        let _maintenance = self.shared.maintenance.lock();
+        self.shared.engine.close()
+    }
+}
+
+impl Drop for Closer {
+    fn drop(&mut self) {
+        if let Err(error) = self.close() {
+            tracing::warn!(%error, "the database was not closed cleanly");
+        }
+    }
+}
