@@ -12,7 +12,9 @@ use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
 use super::power_loss::{SharedFile, SimulatedDirectory};
-use super::{Disk, DiskFile, LOCK_FILE, locked_by_this_process, not_found, read_slice};
+use super::{
+    Disk, DiskFile, LOCK_FILE, SECTOR_BYTES, locked_by_this_process, not_found, read_slice,
+};
 use crate::{Error, Result};
 
 const EIO: i32 = 5;
@@ -347,7 +349,8 @@ impl DiskFile for FaultyFile {
             written = end.saturating_sub(offset).min(written as u64) as usize;
         }
         if fate == Fate::Fails {
-            written = state.rng.random_range(0..=written);
+            let stop = offset + state.rng.random_range(0..=written as u64);
+            written = (stop - stop % SECTOR_BYTES as u64).saturating_sub(offset) as usize;
         }
         self.file.lock().write(offset as usize, &bytes[..written]);
         fate.outcome("write", &self.path)?;

@@ -64,7 +64,8 @@ pub trait DiskFile: Debug + Send + Sync {
     /// Fills `buffer`. A file that ends too early is reported as damaged.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()>;
 
-    /// Writes all of `bytes`, growing the file if need be. On failure any part may be written.
+    /// Writes all of `bytes`, growing the file if need be. On failure any part may be written,
+    /// but a sector that the file already had is not left half overwritten.
     fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()>;
 
     /// Shortens the file, giving its space back.

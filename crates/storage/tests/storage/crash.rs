@@ -1,0 +1,122 @@
+//! Power is cut at random writes and syncs. Afterwards every acknowledged transaction is whole,
+//! any other is whole or absent, every structure is sound, and no file is left over.
+//!
+//! `PLAIT_CRASH_SEEDS` sets how many seeds run, and `PLAIT_CRASH_FIRST_SEED` where they start.
+
+use std::collections::BTreeMap;
+
+use plaitdb_storage::disk::FaultyDisk;
+use plaitdb_storage::{MaintenanceKind, Store};
+use rand::Rng;
+
+use crate::support::*;
+use crate::workload::{Phase, Workload};
+
+const DEFAULT_SEEDS: u64 = 1000;
+const CRASHES_PER_SEED: usize = 4;
+const LOG_FILE_PREFIX: &str = "log";
+
+fn setting(name: &str) -> Option<u64> {
+    let value = std::env::var(name).ok()?;
+    Some(value.parse().expect("a setting is not a number"))
+}
+
+/// Opens the store and works until the power fails. Any error means that it has, or is a bug.
+fn work_until_failure(
+    disk: &FaultyDisk,
+    workload: &mut Workload,
+    store: &mut Option<Store>,
+) -> Result<(), String> {
+    let cut_while_opening = workload.rng.random_bool(0.2);
+    if cut_while_opening {
+        disk.cut_power_after(workload.rng.random_range(0..25));
+    }
+    let store = store.insert(open(disk, tiny_options()).map_err(|error| error.to_string())?);
+    disk.cut_power_after(u64::MAX);
+    workload.enter(Phase::Reading);
+    workload.verify(store)?;
+
+    let horizon = [30, 150, 400][workload.rng.random_range(0..3)];
+    disk.cut_power_after(workload.rng.random_range(0..horizon));
+    while workload.rng.random_bool(0.99) && disk.has_power() {
+        workload.step(store).map_err(|error| error.to_string())?;
+    }
+    workload.enter(Phase::Closing);
+    disk.cut_power_after(workload.rng.random_range(0..20));
+    store.close().map_err(|error| error.to_string())
+}
+
+/// Crashes one database several times, and returns the phases that were interrupted.
+fn crash_repeatedly(seed: u64, disk: &FaultyDisk) -> Result<Vec<Phase>, String> {
+    let mut workload = Workload::new(seed, disk);
+    let mut interrupted = Vec::new();
+    for _ in 0..CRASHES_PER_SEED {
+        let mut store = None;
+        let outcome = work_until_failure(disk, &mut workload, &mut store);
+        if disk.has_power() {
+            outcome?;
+        }
+        workload.enter(Phase::Recovery);
+        interrupted.extend(workload.interrupted.take());
+        disk.cut_power();
+        workload.release();
+        drop(store);
+        // If only the process dies, recovery reads data that a later power cut can still take.
+        match workload.rng.random_bool(0.2) {
+            true => disk.restart_process(),
+            false => disk.restart(),
+        }
+    }
+    let store = open(disk, tiny_options()).map_err(|error| error.to_string())?;
+    workload.verify(&store)?;
+    Ok(interrupted)
+}
+
+#[test]
+fn acknowledged_transactions_survive_power_loss() {
+    let first = setting("PLAIT_CRASH_FIRST_SEED").unwrap_or(0);
+    let count = setting("PLAIT_CRASH_SEEDS").unwrap_or(DEFAULT_SEEDS);
+    let cuts = parking_lot::Mutex::new(BTreeMap::<Phase, u64>::new());
+    let run = |seed| {
+        let phases = crash_repeatedly(seed, &FaultyDisk::new(seed));
+        for phase in phases.unwrap_or_else(|problem| panic!("{problem}")) {
+            *cuts.lock().entry(phase).or_default() += 1;
+        }
+    };
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    std::thread::scope(|scope| {
+        for start in (first..).take(threads) {
+            scope.spawn(move || for_seeds((start..first + count).step_by(threads), run));
+        }
+    });
+
+    let cuts = cuts.into_inner();
+    println!("power cuts by phase: {cuts:?}");
+    for phase in [
+        Phase::Creation,
+        Phase::Recovery,
+        Phase::Writing,
+        Phase::BulkLoad,
+        Phase::Commit,
+        Phase::Maintenance(MaintenanceKind::Freeze),
+        Phase::Maintenance(MaintenanceKind::Rewrite),
+        Phase::Maintenance(MaintenanceKind::Purge),
+        Phase::Checkpoint,
+        Phase::Vacuum,
+        Phase::Closing,
+    ] {
+        let hits = cuts.get(&phase).copied().unwrap_or(0);
+        assert!(hits >= count / 100, "only {hits} cuts hit {phase:?}");
+    }
+}
+
+#[test]
+fn the_same_test_fails_when_the_log_is_not_synced() {
+    let fails = |&seed: &u64| {
+        let disk = FaultyDisk::new(seed);
+        disk.ignore_syncs_of(LOG_FILE_PREFIX);
+        crash_repeatedly(seed, &disk).is_err()
+    };
+    let failures = (0..30).filter(fails).count();
+    assert!(failures >= 15, "only {failures} of 30 seeds failed");
+}

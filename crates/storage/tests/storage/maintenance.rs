@@ -1,0 +1,192 @@
+//! Single steps of maintenance, with writers and crashes in between.
+
+use plaitdb_storage::{Maintenance, MaintenanceKind, RowId};
+
+use crate::support::*;
+
+fn prepared(fixture: &Fixture, kind: MaintenanceKind) -> Maintenance {
+    let mut step = fixture.store.next_maintenance().unwrap().unwrap();
+    assert_eq!(step.kind(), kind);
+    step.prepare().unwrap();
+    step
+}
+
+fn is_idle(fixture: &Fixture) -> bool {
+    fixture.store.next_maintenance().unwrap().is_none()
+}
+
+/// A table that is due for a step of that kind, and has a row 60.
+fn due_for(kind: MaintenanceKind) -> Fixture {
+    let fixture = Fixture::new(tiny_options().freezing(kind != MaintenanceKind::ShrinkHeap));
+    fixture.insert(&rows(0..SEGMENT as i64, &"x".repeat(30_000)));
+    if kind != MaintenanceKind::Freeze {
+        fixture.store.checkpoint().unwrap();
+        fixture.delete(&ids(0..58));
+    }
+    fixture
+}
+
+const COPYING: [MaintenanceKind; 3] = [
+    MaintenanceKind::Freeze,
+    MaintenanceKind::Rewrite,
+    MaintenanceKind::ShrinkHeap,
+];
+
+#[test]
+fn a_copy_is_discarded_if_a_writer_commits_meanwhile() {
+    for kind in COPYING {
+        let fixture = due_for(kind);
+        let step = prepared(&fixture, kind);
+        fixture.update(&[RowId(60)], &rows(-1..0, &"y".repeat(30_000)));
+        let expected = fixture.rows();
+        assert!(!step.finish().unwrap());
+        assert_eq!(fixture.rows(), expected);
+        assert!(prepared(&fixture, kind).finish().unwrap());
+        assert_eq!(fixture.rows(), expected);
+        fixture.assert_sound();
+    }
+}
+
+#[test]
+fn a_copy_never_has_the_changes_of_an_open_transaction() {
+    for (kind, commit) in COPYING.into_iter().flat_map(|k| [(k, false), (k, true)]) {
+        let fixture = due_for(kind);
+        let mut expected = fixture.rows();
+        let mut writer = fixture.store.begin().unwrap();
+        writer.delete(fixture.table, &[RowId(60)]).unwrap();
+        let step = prepared(&fixture, kind);
+        std::thread::scope(|scope| {
+            let swap = scope.spawn(|| step.finish().unwrap());
+            if commit {
+                writer.commit().unwrap();
+                expected.remove(&RowId(60));
+            } else {
+                writer.rollback().unwrap();
+            }
+            assert_eq!(swap.join().unwrap(), !commit);
+        });
+        assert_eq!(fixture.rows(), expected);
+        fixture.assert_sound();
+    }
+}
+
+#[test]
+fn a_crash_at_any_point_of_a_step_changes_no_row() {
+    for kind in COPYING {
+        for operations in 0.. {
+            let mut fixture = due_for(kind);
+            let expected = fixture.rows();
+            let step = fixture.store.next_maintenance().unwrap().unwrap();
+            fixture.disk.cut_power_after(operations);
+            let finished = step.finish().is_ok() && fixture.disk.has_power();
+            fixture.crash();
+            assert_eq!(fixture.rows(), expected);
+            assert_eq!(count_files(&fixture.disk, PAGE_FILES), 2);
+            let segments = count_files(&fixture.disk, SEGMENT_FILES);
+            assert_eq!(segments, fixture.stats().segments);
+            if finished {
+                break;
+            }
+        }
+    }
+}
+
+#[test]
+fn writes_elsewhere_do_not_spoil_a_freeze() {
+    let fixture = Fixture::with_rows(SEGMENT + 1);
+    let step = prepared(&fixture, MaintenanceKind::Freeze);
+    fixture.update(&[RowId(SEGMENT as u64)], &rows(0..1, "new"));
+    fixture.insert(&rows(0..1, "new"));
+    assert!(step.finish().unwrap());
+    assert_eq!(fixture.stats().heap_rows, 2);
+}
+
+#[test]
+fn a_copy_of_a_table_since_truncated_or_dropped_is_discarded() {
+    for drop_table in [false, true] {
+        let fixture = Fixture::with_rows(SEGMENT);
+        let step = prepared(&fixture, MaintenanceKind::Freeze);
+        fixture.write(|t, table| match drop_table {
+            true => t.drop_table(table),
+            false => t.truncate_table(table).map(drop),
+        });
+        assert!(!step.finish().unwrap());
+        assert_eq!(count_files(&fixture.disk, SEGMENT_FILES), 0);
+    }
+}
+
+#[test]
+fn frozen_rows_leave_the_heap_once_no_snapshot_reads_them_there() {
+    for crash in [false, true] {
+        let mut fixture = Fixture::with_rows(SEGMENT);
+        let (old, expected) = (fixture.store.snapshot(), fixture.rows());
+        fixture.store.checkpoint().unwrap();
+        // Without their segment, the rows in the heap must not come back.
+        fixture.delete(&ids(0..SEGMENT as u64));
+        fixture.store.checkpoint().unwrap();
+        assert!(is_idle(&fixture) && fixture.rows().is_empty());
+        assert_eq!(scan(&old, fixture.table).unwrap(), expected);
+        if crash {
+            fixture.crash();
+        }
+        drop(old);
+        assert!(fixture.rows().is_empty());
+        assert!(prepared(&fixture, MaintenanceKind::Purge).finish().unwrap());
+        assert!(is_idle(&fixture));
+        fixture.assert_sound();
+    }
+}
+
+#[test]
+fn an_adopted_file_survives_the_recycling_of_its_log_record() {
+    let mut fixture = Fixture::with_rows(0);
+    fixture.load(&rows(0..50, "loaded"));
+    let id = fixture.insert(&rows(0..1, "busy"));
+    let checkpoints = counter(&fixture.store, "checkpoints");
+    for round in 0..200 {
+        fixture.update(&[id], &rows(0..1, &round.to_string().repeat(1500)));
+    }
+    assert!(counter(&fixture.store, "checkpoints") > checkpoints + 2);
+    let expected = fixture.rows();
+    fixture.crash();
+    assert_eq!(fixture.rows(), expected);
+}
+
+#[test]
+fn small_neighbours_merge_and_keep_their_ids() {
+    let fixture = Fixture::with_rows(0);
+    for _ in 0..4 {
+        fixture.load(&rows(0..10, "loaded"));
+        fixture.insert(&rows(0..3, "inserted"));
+    }
+    fixture.delete(&[RowId(0), RowId(11)]);
+    let expected = fixture.rows();
+    fixture.store.checkpoint().unwrap();
+    assert_eq!(
+        (fixture.stats().segments, fixture.stats().heap_rows),
+        (1, 3)
+    );
+    fixture.store.vacuum(Some(fixture.table)).unwrap();
+    assert_eq!(
+        (fixture.stats().segments, fixture.stats().heap_rows),
+        (1, 0)
+    );
+    assert_eq!(fixture.rows(), expected);
+
+    // Routine work does not copy a large segment to add one row.
+    let rewrites = counter(&fixture.store, "segments_rewritten");
+    fixture.load(&rows(0..1, "loaded"));
+    fixture.store.checkpoint().unwrap();
+    assert_eq!(counter(&fixture.store, "segments_rewritten"), rewrites);
+}
+
+#[test]
+fn with_freezing_off_rows_stay_in_the_heap() {
+    let fixture = Fixture::new(tiny_options().freezing(false));
+    fixture.insert(&rows(0..500, "row"));
+    fixture.store.vacuum(None).unwrap();
+    assert_eq!(
+        (fixture.stats().segments, fixture.stats().heap_rows),
+        (0, 500)
+    );
+}

@@ -1,0 +1,180 @@
+//! What single calls of a transaction do, cost and refuse.
+
+use std::sync::Arc;
+
+use arrow_array::{RecordBatch, RecordBatchOptions};
+use plaitdb_storage::*;
+
+use crate::support::*;
+
+#[test]
+fn a_one_row_statement_costs_one_sync_and_little_log() {
+    let fixture = Fixture::new(
+        StoreOptions::default()
+            .background(false)
+            .segment_rows(SEGMENT),
+    );
+    fixture.insert(&rows(0..100 * SEGMENT as i64 + 5, "row"));
+    fixture.store.checkpoint().unwrap();
+    let (heap_row, row) = ([RowId(100 * SEGMENT as u64)], rows(0..1, "new"));
+    let statements: [&dyn Fn(); 5] = [
+        &|| _ = fixture.insert(&row),
+        &|| _ = fixture.update(&heap_row, &row),
+        &|| _ = fixture.update(&[RowId(3)], &row),
+        &|| fixture.delete(&heap_row),
+        &|| fixture.delete(&[RowId(4)]),
+    ];
+    for statement in statements {
+        let cost = || ["log_syncs", "pool_hits"].map(|name| counter(&fixture.store, name));
+        let (before, operations) = (cost(), fixture.disk.operations());
+        statement();
+        assert_eq!(cost()[0] - before[0], 1);
+        assert!(cost()[1] - before[1] <= 20, "{before:?} {:?}", cost());
+        assert_eq!(fixture.disk.operations() - operations, 2);
+    }
+}
+
+#[test]
+fn only_frozen_rows_move_when_updated() {
+    let fixture = Fixture::with_rows(SEGMENT + 2);
+    fixture.store.checkpoint().unwrap();
+    let (frozen, in_heap) = (RowId(1), RowId(SEGMENT as u64));
+    let moved = fixture.update(&[frozen, in_heap], &rows(0..2, "new"));
+    assert_eq!(moved, [RowId(SEGMENT as u64 + 2), in_heap]);
+}
+
+#[test]
+fn ids_are_never_given_out_twice() {
+    let mut fixture = Fixture::with_rows(10);
+    let one = rows(0..1, "row");
+    let mut abandoned = fixture.store.begin().unwrap();
+    abandoned.insert(fixture.table, &batch(&one)).unwrap();
+    let abandoned_table = abandoned.create_table(schema()).unwrap();
+    drop(abandoned);
+    assert_eq!(fixture.insert(&one), RowId(11));
+
+    fixture.delete(&[ids(0..10), vec![RowId(11)]].concat());
+    fixture.crash();
+    assert_eq!(fixture.load(&one), RowId(12));
+    assert_eq!(fixture.write(|t, table| t.truncate_table(table)), 1);
+    fixture.crash();
+    assert_eq!(fixture.insert(&one), RowId(13));
+
+    assert!(fixture.store.snapshot().morsels(abandoned_table).is_err());
+    let dropped = fixture.write(|t, _| t.create_table(schema()));
+    fixture.write(|t, _| t.drop_table(dropped));
+    fixture.crash();
+    assert!(fixture.write(|t, _| t.create_table(schema())) > dropped);
+}
+
+#[test]
+fn a_transaction_that_met_an_error_cannot_commit() {
+    let fixture = Fixture::with_rows(SEGMENT + 2);
+    fixture.store.checkpoint().unwrap();
+    let (table, before) = (fixture.table, fixture.rows());
+    let foreign = Fixture::with_rows(0).store;
+    let (one, last) = (batch(&rows(0..1, "row")), RowId(SEGMENT as u64));
+    let narrow = Arc::new(TableSchema::new(schema().columns()[..1].to_vec()).unwrap());
+    let segment = |store: &Store, schema, batch| store.write_segment(&schema, &[batch]);
+    type Mistake<'a> = &'a dyn Fn(&mut Transaction) -> Result<()>;
+    let mistakes: [Mistake; 9] = [
+        &|t| t.delete(table, &[RowId(0), RowId(0)]),
+        &|t| t.delete(table, &[last, last]),
+        &|t| t.update(table, &[RowId(u64::MAX)], &one).map(drop),
+        &|t| t.update(table, &[], &one).map(drop),
+        &|t| t.insert(TableId(99), &one).map(drop),
+        &|t| t.insert(table, &one.project(&[1, 0]).unwrap()).map(drop),
+        &|t| t.index_insert(TreeId(99), b"key", last).map(drop),
+        &|t| {
+            let segment = segment(&fixture.store, narrow.clone(), one.project(&[0]).unwrap())?;
+            t.adopt_segments(table, vec![segment]).map(drop)
+        },
+        &|t| {
+            let segment = segment(&foreign, schema(), one.clone())?;
+            t.adopt_segments(table, vec![segment]).map(drop)
+        },
+    ];
+    for mistake in mistakes {
+        let mut transaction = fixture.store.begin().unwrap();
+        transaction.insert(table, &one).unwrap();
+        let error = mistake(&mut transaction).unwrap_err();
+        assert!(matches!(error, Error::InvalidInput(_)), "{error}");
+        assert!(transaction.commit().is_err());
+        assert_eq!(fixture.rows(), before);
+    }
+    assert!(fixture.store.write_segment(&schema(), &[]).is_err());
+    fixture.assert_sound();
+}
+
+#[test]
+fn a_load_that_rolls_back_leaves_the_index_and_no_files() {
+    let mut fixture = Fixture::with_rows(0);
+    let index = fixture.write(|t, _| t.create_index());
+    fixture.write(|t, _| t.index_insert(index, b"kept", RowId(u64::MAX)));
+    let files = |fixture: &Fixture| {
+        [PAGE_FILES, SEGMENT_FILES].map(|prefix| count_files(&fixture.disk, prefix))
+    };
+    let before = files(&fixture);
+    for crash in [false, true] {
+        let store = fixture.store.clone();
+        let segment = store.write_segment(&schema(), &[batch(&rows(0..9, "row"))]);
+        let mut load = store.begin().unwrap();
+        load.adopt_segments(fixture.table, vec![segment.unwrap()])
+            .unwrap();
+        load.replace_index(index, store.build_index().unwrap())
+            .unwrap();
+        assert!(load.index_is_empty(index).unwrap());
+        // Enough to reach the disk.
+        let filler = batch(&rows(0..500, &"x".repeat(1000)));
+        load.insert(fixture.table, &filler).unwrap();
+        if crash {
+            fixture.crash();
+        }
+        drop(load);
+        assert_eq!(files(&fixture), before);
+        assert!(fixture.rows().is_empty());
+        assert!(!fixture.write(|t, _| t.index_insert(index, b"kept", RowId(0))));
+    }
+    fixture.assert_sound();
+}
+
+#[test]
+fn a_table_may_have_no_columns() {
+    let fixture = Fixture::new(tiny_options());
+    let schema = Arc::new(TableSchema::new(Vec::new()).unwrap());
+    let count = RecordBatchOptions::new().with_row_count(Some(100));
+    let empty = arrow_schema::Schema::empty().into();
+    let rows = RecordBatch::try_new_with_options(empty, Vec::new(), &count).unwrap();
+    let segment = fixture
+        .store
+        .write_segment(&schema, &[rows.clone(), rows.clone()]);
+    let table = fixture.write(|t, _| {
+        let table = t.create_table(schema)?;
+        t.insert(table, &rows)?;
+        t.adopt_segments(table, vec![segment?])?;
+        t.delete(table, &ids(90..110)).map(|()| table)
+    });
+    fixture.store.vacuum(None).unwrap();
+    let morsels = fixture.store.snapshot().morsels(table).unwrap();
+    assert_eq!(morsels.iter().map(Morsel::rows).sum::<u64>(), 280);
+    fixture.assert_sound();
+}
+
+#[test]
+fn statistics_follow_commits() {
+    let fixture = Fixture::with_rows(2 * SEGMENT + 5);
+    assert!(fixture.stats().columns.is_empty());
+    fixture.store.checkpoint().unwrap();
+    fixture.delete(&[RowId(0)]);
+    let stats = fixture.stats();
+    assert_eq!((stats.rows, stats.heap_rows, stats.segments), (132, 5, 2));
+    assert_eq!(
+        stats.columns[0].bounds,
+        Some((Scalar::Int(0), Scalar::Int(127)))
+    );
+    fixture.load(&rows(500..501, "row"));
+    assert_eq!(
+        fixture.stats().columns[0].bounds,
+        Some((Scalar::Int(0), Scalar::Int(500)))
+    );
+}
