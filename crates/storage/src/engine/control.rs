@@ -81,6 +81,8 @@ pub(super) struct Control {
     file: Arc<dyn DiskFile>,
     sequence: u64,
     state: State,
+    /// The offset of a copy that was found damaged.
+    damaged: Option<usize>,
 }
 
 impl Control {
@@ -102,7 +104,12 @@ impl Control {
     pub(super) fn open(disk: &dyn Disk) -> Result<Self> {
         let file = disk.open(CONTROL_FILE)?;
         verify_header(&*file)?;
-        let (sequence, state) = match COPIES.map(|offset| State::read(&*file, offset)) {
+        let copies = COPIES.map(|offset| State::read(&*file, offset));
+        let damaged = copies
+            .iter()
+            .position(Result::is_err)
+            .map(|index| COPIES[index]);
+        let (sequence, state) = match copies {
             [Ok(first), Ok(second)] => std::cmp::max_by_key(first, second, |copy| copy.0),
             [Ok(copy), Err(Error::Corrupt { .. })] | [Err(Error::Corrupt { .. }), Ok(copy)] => copy,
             [Err(error), _] | [_, Err(error)] => return Err(error),
@@ -111,6 +118,7 @@ impl Control {
             file,
             sequence,
             state,
+            damaged,
         })
     }
 
@@ -122,6 +130,11 @@ impl Control {
     pub(super) fn write(&mut self, state: State) -> Result<()> {
         self.sequence += 1;
         let copies = state.encode(self.sequence);
+        // A failed write may spoil a copy, so the only good one is not touched first.
+        if let Some(offset) = self.damaged.take() {
+            self.file.write_at(offset as u64, &copies[..SECTOR_BYTES])?;
+            self.file.sync()?;
+        }
         self.file.write_at(COPIES[0] as u64, &copies)?;
         self.file.sync()?;
         self.state = state;

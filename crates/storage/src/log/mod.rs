@@ -13,6 +13,9 @@ mod reader;
 mod record;
 mod sector;
 
+#[cfg(test)]
+mod tests;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::record::{self, MAX_FRAME_BYTES};
 use super::sector::{self, Reading, Sector};
-use super::{Action, Checkpoint, Log, Lsn, PAYLOAD, Record, Undo};
+use super::{Action, Checkpoint, Epoch, Log, Lsn, PAYLOAD, Record, Undo};
 use crate::disk::SECTOR_BYTES;
 use crate::{Error, Result};
 
@@ -110,8 +110,8 @@ impl LogReader {
         self.window.clear();
         self.window_start = Lsn::of_sector(sectors.start);
         for (number, sector) in sectors.clone().zip(&mut self.log.read_sectors(sectors)?) {
-            match sector::read(sector) {
-                Reading::Written(stamp) if stamp.number == number => {
+            match sector::read(sector, number, Epoch::default()) {
+                Reading::Written(_) => {
                     self.window.extend_from_slice(sector::payload(sector));
                 }
                 _ => return Err(self.log.damaged_sector(number)),
@@ -132,8 +132,8 @@ impl Log {
         'scan: loop {
             let window = end..self.files.end().clamp(end + 1, end + WINDOW_SECTORS);
             for sector in &mut self.read_sectors(window)? {
-                match sector::read(sector) {
-                    Reading::Written(stamp) if stamp.number == end && stamp.epoch >= epoch => {
+                match sector::read(sector, end, epoch) {
+                    Reading::Written(stamp) => {
                         if stamp.epoch > epoch {
                             epoch_starts.push(end);
                         }
@@ -141,7 +141,7 @@ impl Log {
                         end += 1;
                     }
                     Reading::Damaged => return Err(self.damaged_sector(end)),
-                    _ => break 'scan,
+                    Reading::Absent => break 'scan,
                 }
             }
         }

@@ -11,6 +11,9 @@ mod clock;
 mod file;
 mod flush;
 
+#[cfg(test)]
+mod tests;
+
 use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};

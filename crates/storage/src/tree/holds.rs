@@ -3,7 +3,7 @@
 //! Such a leaf is neither tidied nor freed. This lives only in memory: recovery undoes every
 //! unfinished transaction before anything is tidied.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use crate::log::TxnId;
 use crate::page::PageId;
@@ -12,6 +12,8 @@ use crate::page::PageId;
 pub(super) struct Holds {
     holders: HashMap<PageId, Vec<TxnId>>,
     leaves: HashMap<TxnId, Vec<PageId>>,
+    /// Transactions that may have overflow pages which no leaf leads to.
+    with_chains: HashSet<TxnId>,
 }
 
 impl Holds {
@@ -27,6 +29,14 @@ impl Holds {
         self.holders.contains_key(&leaf)
     }
 
+    pub(super) fn add_chain(&mut self, txn: TxnId) {
+        self.with_chains.insert(txn);
+    }
+
+    pub(super) fn has_chains(&self) -> bool {
+        !self.with_chains.is_empty()
+    }
+
     /// Follows cells that have moved to another leaf.
     pub(super) fn copy(&mut self, from: PageId, to: PageId) {
         for txn in self.holders.get(&from).cloned().unwrap_or_default() {
@@ -36,6 +46,7 @@ impl Holds {
 
     /// Ends a transaction's holds, and returns the leaves that it held.
     pub(super) fn release(&mut self, txn: TxnId) -> Vec<PageId> {
+        self.with_chains.remove(&txn);
         let leaves = self.leaves.remove(&txn).unwrap_or_default();
         for leaf in &leaves {
             if let Some(holders) = self.holders.get_mut(leaf) {

@@ -14,6 +14,9 @@ mod structure;
 mod verify;
 mod write;
 
+#[cfg(test)]
+mod tests;
+
 use std::ops::{Bound, ControlFlow};
 use std::path::Path;
 use std::sync::Arc;
@@ -32,6 +35,7 @@ use write::WriterState;
 
 /// No sound tree is this deep, so a longer path is a cycle.
 const MAX_DEPTH: usize = 64;
+const OUT_OF_ORDER: &str = "the keys that lead to the page are out of order";
 
 /// A handle on a tree, which keeps its file from being deleted.
 #[derive(Clone)]
@@ -147,6 +151,9 @@ impl Tree {
             if last.is_some() || lower_bound.is_none() {
                 return Ok(last.map(|cell| cell.key()));
             }
+            if below.is_some() && lower_bound >= below {
+                return Err(self.0.file.damage(leaf.id, OUT_OF_ORDER));
+            }
             below = lower_bound;
         }
     }
@@ -232,6 +239,9 @@ impl Tree {
             }
             index
         })?;
+        if successor.as_deref().is_some_and(|next| next <= key) {
+            return Err(self.0.file.damage(leaf.id, OUT_OF_ORDER));
+        }
         Ok((leaf, successor))
     }
 }

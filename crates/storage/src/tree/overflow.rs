@@ -60,6 +60,7 @@ impl Tree {
 
 impl Writer<'_> {
     pub(super) fn write_chain(&mut self, value: &[u8]) -> Result<Chain> {
+        self.state.holds.add_chain(self.journal.txn());
         let mut chain = Chain {
             first: PageId::NONE,
             last: PageId::NONE,

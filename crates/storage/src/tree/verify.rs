@@ -9,9 +9,10 @@ const MAX_ERRORS: usize = 100;
 
 impl Tree {
     /// Checks each page's checksum on disk, then the order of keys, the overflow chains, the free
-    /// list, and that every page has exactly one use. The tree's writers wait meanwhile.
+    /// list, and that every page has exactly one use. The tree's writers wait meanwhile. Leaked
+    /// pages go unnoticed while an open transaction has changed a long value.
     pub(crate) fn verify(&self) -> Vec<Error> {
-        let _writer = self.0.writer.lock();
+        let writer = self.0.writer.lock();
         let meta = match self.core().health.check_open().and_then(|()| self.meta()) {
             Ok(meta) => meta,
             Err(error) => return vec![error],
@@ -29,7 +30,12 @@ impl Tree {
                 seen: vec![false; meta.pages as usize],
                 leaf_depth: None,
             };
-            errors.extend(walk.whole_file(meta).err());
+            let outcome = walk.tree_and_free_list(meta);
+            let outcome = outcome.and_then(|()| match writer.holds.has_chains() {
+                true => Ok(()),
+                false => walk.no_page_left(),
+            });
+            errors.extend(outcome.err());
         }
         errors
     }
@@ -42,7 +48,7 @@ struct Walk<'a> {
 }
 
 impl Walk<'_> {
-    fn whole_file(&mut self, meta: Meta) -> Result<()> {
+    fn tree_and_free_list(&mut self, meta: Meta) -> Result<()> {
         self.claim(PageId::META)?;
         self.node(PageId::ROOT, &[], None, 0)?;
         let (mut id, mut free_pages) = (meta.first_free, 0);
@@ -55,7 +61,10 @@ impl Walk<'_> {
             (id, free_pages) = (page.link(), free_pages + 1);
         }
         let counted = free_pages == meta.free_pages;
-        self.require(counted, PageId::META, "the count of free pages is wrong")?;
+        self.require(counted, PageId::META, "the count of free pages is wrong")
+    }
+
+    fn no_page_left(&self) -> Result<()> {
         match self.seen.iter().position(|seen| !seen) {
             Some(id) => self.require(false, PageId(id as u32), "nothing leads to the page"),
             None => Ok(()),

@@ -16,6 +16,8 @@ use crate::pool::Frame;
 use crate::{Error, Result};
 
 const MAX_VALUE_BYTES: usize = 1 << 30;
+/// Far more than one key needs in a tree whose keys are in order.
+const MAX_SPLITS: usize = 256;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Request<'a> {
@@ -115,8 +117,10 @@ impl Tree {
             old: old_value,
         };
         writer.store(place, key, new_value, Action::Change(undo))?;
-        let replaced = old_chain.map(|chain| (self.id(), chain));
-        writer.journal.replaced.extend(replaced);
+        if let Some(chain) = old_chain {
+            writer.journal.replaced.push((self.id(), chain));
+            writer.state.holds.add_chain(writer.journal.txn());
+        }
         let old = old_long_value.or(old.map(|(bytes, _)| bytes));
         Ok(Outcome::Replaced(old))
     }
@@ -186,7 +190,7 @@ impl Writer<'_> {
         value: Option<Value>,
         action: Action,
     ) -> Result<()> {
-        loop {
+        for _ in 0..MAX_SPLITS {
             let page = place.leaf.read();
             let (edit, leaves_room) = match (place.slot, value) {
                 (Err(_), None) => return Ok(()),
@@ -221,6 +225,11 @@ impl Writer<'_> {
             }
             return Ok(());
         }
+        Err(self
+            .tree
+            .0
+            .file
+            .damage(place.leaf.id, "splitting makes no room"))
     }
 
     /// Logs and applies an edit to one leaf, beside the tree's readers.
