@@ -24,9 +24,13 @@ impl Health {
         self.stopped_by.get_or_init(|| cause.to_string());
     }
 
-    /// Passes `outcome` on, and stops all writes if it is a failure.
+    /// Passes `outcome` on, and stops all writes if it is a failure other than being closed.
     pub(crate) fn vital<T>(&self, outcome: Result<T>) -> Result<T> {
-        outcome.inspect_err(|error| self.stop(error))
+        outcome.inspect_err(|error| {
+            if !matches!(error, Error::Closed) {
+                self.stop(error);
+            }
+        })
     }
 
     pub(crate) fn check_open(&self) -> Result<()> {

@@ -112,7 +112,12 @@ impl Drop for Pin {
     fn drop(&mut self) {
         if *self.doomed.get_mut() {
             let name = file_name(self.kind, self.id);
-            if let Err(error) = self.core.pool.remove_file(self.id, &name) {
+            // Recovery must not find that a transaction on a deleted tree is unfinished.
+            let settled = match self.kind {
+                FileKind::Pages => self.core.log.sync(),
+                _ => Ok(()),
+            };
+            if let Err(error) = settled.and_then(|()| self.core.pool.remove_file(self.id, &name)) {
                 tracing::debug!(%error, name, "left an unowned file for the next opening");
             }
         }

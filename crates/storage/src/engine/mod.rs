@@ -209,8 +209,10 @@ impl Engine {
             }
             owned.insert(id, file);
         }
-        for unowned in present.into_values() {
-            unowned.file().set_doomed(true);
+        for file in present.into_values() {
+            // The pool knows files by id alone, so a stray namesake of an owned file is left.
+            file.file()
+                .set_doomed(!owned.contains_key(&file.file().id()));
         }
         if let Some(name) = names.iter().find(|name| is_unfinished_log(name))
             && let Err(error) = core.disk.remove(name)

@@ -6,11 +6,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Core;
+use super::files::file_name;
 use super::txn::{find_tree, reclaim_chains, release_holds, undo_changes};
+use super::{Core, missing};
 use crate::log::{Action, Checkpoint, Journal, Lsn, TxnId};
 use crate::tree::Tree;
-use crate::{FileId, Result};
+use crate::{FileId, FileKind, Result};
 
 /// What the log told.
 pub(super) struct Recovered {
@@ -58,18 +59,22 @@ pub(super) fn recover(core: &Core, from: Checkpoint, trees: &[Tree]) -> Result<R
                     committed: false,
                     files: BTreeSet::new(),
                 });
-                txn.files.insert(record.file);
+                txn.files.extend(record.edits.first().map(|_| record.file));
                 txn.follow(lsn, record.action, record.undo_next);
             }
             Ok(())
         })?;
     }
 
+    let mut needed = unfinished.values().flat_map(|txn| &txn.files);
+    if let Some(file) = needed.find(|file| find(**file).is_none()) {
+        let name = file_name(FileKind::Pages, *file);
+        return Err(missing(&core.disk.path().join(name)));
+    }
     for txn in unfinished.values_mut() {
         match txn.committed {
-            true if txn.journal.replaced.is_empty() => drop(txn.journal.mark(&Action::End)?),
-            true => reclaim_chains(&mut txn.journal, find)?,
-            false => undo_changes(&mut txn.journal, find)?,
+            true => reclaim_chains(&mut txn.journal, trees)?,
+            false => undo_changes(&mut txn.journal, trees)?,
         }
     }
     // Only now is no ghost needed any more.

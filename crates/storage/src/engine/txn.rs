@@ -5,8 +5,8 @@
 
 use std::sync::Arc;
 
-use super::Engine;
 use super::files::{NewFile, Owned, ownership_key};
+use super::{Engine, not_owned};
 use crate::log::{Action, Journal, Lsn};
 use crate::tree::{Outcome, Request, Tree};
 use crate::{Error, FileId, Result};
@@ -84,7 +84,7 @@ impl Txn {
     pub(crate) fn release(&mut self, file: FileId) -> Result<()> {
         let system = self.engine.system_tree();
         self.delete(&system, &ownership_key(file))?
-            .ok_or_else(|| super::not_owned(file))?;
+            .ok_or_else(|| not_owned(file))?;
         self.released.push(file);
         Ok(())
     }
@@ -104,9 +104,10 @@ impl Txn {
         let core = &self.engine.core;
         core.log.sync_through(lsn)?;
         // The commit stands whatever happens now. Recovery frees the chains that this does not.
-        let find = |file| find_tree(&self.trees, file);
-        if let Err(error) = reclaim_chains(&mut self.journal, find) {
-            core.health.stop(&error);
+        if !self.journal.replaced.is_empty() {
+            let _ = core
+                .health
+                .vital(reclaim_chains(&mut self.journal, &self.trees));
         }
         let released = std::mem::take(&mut self.released);
         self.clean_up(&released);
@@ -134,12 +135,7 @@ impl Txn {
         }
         let health = &self.engine.core.health;
         health.check_writable()?;
-        let find = |file| find_tree(&self.trees, file);
-        match undo_changes(&mut self.journal, find) {
-            // Closing has seen that this transaction is unfinished.
-            Err(Error::Closed) => return Err(Error::Closed),
-            outcome => health.vital(outcome)?,
-        }
+        health.vital(undo_changes(&mut self.journal, &self.trees))?;
         let adopted = std::mem::take(&mut self.adopted);
         self.clean_up(&adopted);
         Ok(())
@@ -163,36 +159,23 @@ impl Drop for Txn {
     }
 }
 
-/// Undoes a transaction's remaining changes and ends it. A file that `find` does not know has been
-/// deleted, so its changes no longer matter.
-pub(super) fn undo_changes<'a>(
-    journal: &mut Journal,
-    find: impl Fn(FileId) -> Option<&'a Tree>,
-) -> Result<()> {
+/// Undoes a transaction's remaining changes and ends it.
+pub(super) fn undo_changes(journal: &mut Journal, trees: &[Tree]) -> Result<()> {
     let mut reader = journal.reader()?;
     while journal.undo_next != Lsn::NONE {
         let (undo, record) = reader.read_change(journal.undo_next)?;
         journal.undo_next = record.undo_next;
-        if let Some(tree) = find(record.file) {
-            tree.undo(journal, undo, &record)?;
-        }
+        let tree = find_tree(trees, record.file).ok_or_else(|| not_owned(record.file))?;
+        tree.undo(journal, undo, &record)?;
     }
     journal.mark(&Action::End).map(drop)
 }
 
 /// Frees the remaining chains that a committed transaction replaced, and ends it.
-pub(super) fn reclaim_chains<'a>(
-    journal: &mut Journal,
-    find: impl Fn(FileId) -> Option<&'a Tree>,
-) -> Result<()> {
-    if journal.replaced.is_empty() {
-        return Ok(());
-    }
+pub(super) fn reclaim_chains(journal: &mut Journal, trees: &[Tree]) -> Result<()> {
     while let Some((file, chain)) = journal.replaced.pop() {
-        match find(file) {
-            Some(tree) => tree.reclaim(journal, chain)?,
-            None => drop(journal.mark(&Action::Reclaim)?),
-        }
+        let tree = find_tree(trees, file).ok_or_else(|| not_owned(file))?;
+        tree.reclaim(journal, chain)?;
     }
     journal.mark(&Action::End).map(drop)
 }

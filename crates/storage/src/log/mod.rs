@@ -188,13 +188,18 @@ impl Log {
         self.flush(lsn.sector() + 1, true)
     }
 
+    /// Makes all records durable.
+    pub(crate) fn sync(&self) -> Result<()> {
+        let end = self.state.lock().end();
+        self.flush(end.0.div_ceil(PAYLOAD), true)
+    }
+
     /// Where recovery can start once the pages that are dirty now have been written.
     pub(crate) fn begin_checkpoint(&self) -> Result<Checkpoint> {
         // Syncing pads the log. Doing it first leaves an idle log's checkpoint at its very end.
-        let end = self.state.lock().end();
-        self.flush(end.0.div_ceil(PAYLOAD), true)?;
+        self.sync()?;
         let checkpoint = self.state.lock().checkpoint();
-        self.flush(checkpoint.redo_from.0.div_ceil(PAYLOAD), true)?;
+        self.sync()?;
         Ok(checkpoint)
     }
 
@@ -242,7 +247,10 @@ impl Log {
     }
 
     fn reserve(&self, bytes: u64, urgency: Urgency) -> Result<()> {
-        let mut keep_free = HEADROOM_BYTES + LAST_RESORT_BYTES;
+        let mut keep_free = match urgency {
+            Urgency::Ordinary | Urgency::System => HEADROOM_BYTES + LAST_RESORT_BYTES,
+            Urgency::Finishing => 0,
+        };
         let mut failure = None;
         loop {
             let mut state = self.state.lock();
@@ -258,11 +266,9 @@ impl Log {
             }
             if let Err(error) = self.files.grow(limit) {
                 self.starved.store(error.is_disk_full(), Relaxed);
-                keep_free = match urgency {
-                    Urgency::Ordinary => keep_free,
-                    Urgency::System => LAST_RESORT_BYTES,
-                    Urgency::Finishing => 0,
-                };
+                if let Urgency::System = urgency {
+                    keep_free = LAST_RESORT_BYTES;
+                }
                 failure = Some(error);
             }
         }

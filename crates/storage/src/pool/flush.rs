@@ -113,7 +113,11 @@ impl Pool {
             let Some(file) = find_file(file) else {
                 continue;
             };
-            copy.verify(file.id, id, file.path())?;
+            // A header ends in its own checksum, which makes the page's checksum blind to it. So a
+            // torn copy of a page 0 can pass for whole until its header is compared.
+            if copy.verify(file.id, id, file.path()).is_err() {
+                continue;
+            }
             let needs_copy = match file.read(id, &mut stored) {
                 // It looks whole, but the process may have died before it was synced.
                 Ok(()) => stored.lsn() == copy.lsn(),

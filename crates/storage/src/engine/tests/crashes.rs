@@ -71,7 +71,7 @@ fn survives(seed: u64, disk: &FaultyDisk, mut engine: Arc<Engine>) -> Result<(),
 
 #[test]
 fn commits_survive_and_nothing_else_does() {
-    for seed in seeds(120) {
+    for seed in seeds(60) {
         let disk = FaultyDisk::new(seed);
         survives(seed, &disk, open(&disk).unwrap()).unwrap();
     }

@@ -64,7 +64,12 @@ fn recovery_refuses_to_go_on_without_a_file_that_the_log_changes() {
     let engine = open(&disk).unwrap();
     let tree = new_tree(&engine).unwrap();
     fill(&engine, &tree, 0..10, b"v").unwrap();
-    drop(engine);
+    let mut txn = engine.begin().unwrap();
+    txn.put(&tree, b"uncommitted", b"v").unwrap();
+    fill(&engine, &tree, 0..10, b"w").unwrap();
+    disk.cut_power();
+    drop((txn, engine));
+    disk.restart();
     let name = tree.owned_file().name();
     disk.rename(&name, "elsewhere").unwrap();
     assert!(matches!(open(&disk), Err(Error::Corrupt { path, .. }) if path == tree.path()));
