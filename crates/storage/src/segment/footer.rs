@@ -200,7 +200,7 @@ fn decode_vector(
     is_sound.then_some(vector)
 }
 
-fn trailer(file: FileId, footer: Piece) -> Vec<u8> {
+pub(super) fn trailer(file: FileId, footer: Piece) -> Vec<u8> {
     let mut trailer = [footer.len.to_le_bytes(), footer.checksum.to_le_bytes()].concat();
     let placed = [
         &trailer[..],

@@ -11,6 +11,8 @@ mod file;
 mod footer;
 mod rows;
 #[cfg(test)]
+pub(crate) mod testing;
+#[cfg(test)]
 mod tests;
 mod writer;
 
