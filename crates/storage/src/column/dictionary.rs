@@ -6,7 +6,7 @@ use std::hash::Hash;
 use arrow_buffer::NullBuffer;
 
 use super::numbers::NumbersWriter;
-use super::{Numbers, Selection};
+use super::{Numbers, Selection, VECTOR_ROWS};
 
 /// After this many rows, a chunk whose values have hardly repeated is taken to have no dictionary.
 const TRIAL_ROWS: usize = 512;
@@ -70,9 +70,10 @@ pub(super) fn keep_codes(codes: &Numbers, passes: &[bool], selection: &Selection
     };
     // A range of codes is tested many rows at a time; a table, one row at a time.
     if passes[first..last].contains(&false) {
-        codes.keep(selection, move |code| {
-            passes.get(code as usize).is_some_and(|&passes| passes)
-        })
+        // A table for the largest dictionary needs no bounds check.
+        let table = &mut [false; VECTOR_ROWS];
+        table[..passes.len()].copy_from_slice(passes);
+        codes.keep(selection, |code| table[code as usize % VECTOR_ROWS])
     } else {
         codes.keep_between(first as u64, last as u64, selection)
     }

@@ -66,7 +66,7 @@ impl<'a> Numbers<'a> {
     }
 
     /// The numbers at `rows`, each passed through `map`.
-    pub(crate) fn map<T: Copy>(&self, rows: Rows, map: impl Fn(u64) -> T) -> Vec<T> {
+    pub(crate) fn map<T: Copy>(&self, rows: Rows, map: impl Fn(u64) -> T + Copy) -> Vec<T> {
         match &self.0 {
             Form::Packed(packed) => packed.map(rows, map),
             Form::Runs(runs) => runs.map(rows, map),
@@ -79,13 +79,17 @@ impl<'a> Numbers<'a> {
             Form::Packed(packed) if !selection.is_sparser_than(64) => {
                 selection.narrowed(|words| packed.keep_between(low, high, words))
             }
-            _ => self.keep(selection, |number| (low <= number) & (number <= high)),
+            _ => self.keep(selection, move |number| (low <= number) & (number <= high)),
         }
     }
 
     /// The rows of `selection` whose number passes `test`.
-    pub(super) fn keep(&self, selection: &Selection, test: impl Fn(u64) -> bool) -> Selection {
-        let passing = |rows| flags_to_bitmap(&self.map(rows, |number| u8::from(test(number))));
+    pub(super) fn keep(
+        &self,
+        selection: &Selection,
+        test: impl Fn(u64) -> bool + Copy,
+    ) -> Selection {
+        let passing = |rows| flags_to_bitmap(&self.map(rows, move |number| u8::from(test(number))));
         if selection.is_sparser_than(4) {
             selection.retain(&passing(selection.rows()))
         } else {

@@ -117,12 +117,12 @@ impl<'a> Packed<'a> {
         matches!(self.lanes, Lanes::Zeros)
     }
 
-    /// The numbers at `rows`, each passed through `map` in order.
-    pub(super) fn map<T>(&self, rows: Rows, mut map: impl FnMut(u64) -> T) -> Vec<T> {
+    /// The numbers at `rows`, each passed through `map`.
+    pub(super) fn map<T: Copy>(&self, rows: Rows, map: impl Fn(u64) -> T + Copy) -> Vec<T> {
         with_blocks!(self, blocks => match rows {
             Rows::All => blocks.map_all(self.len, map),
             Rows::Only(positions) => blocks.map_some(positions, map),
-        }, zeros => (0..rows.count(self.len)).map(|_| map(0)).collect())
+        }, zeros => vec![map(0); rows.count(self.len)])
     }
 
     /// Fills `out` with the low halves of a block's first numbers.
@@ -202,9 +202,14 @@ impl<'a, T: Lane> Blocks<'a, T> {
         }
     }
 
-    /// One number of a packed block. The crate's own function branches on the width each time.
+    /// One number. The crate's own function branches on the width each time.
     #[inline]
-    fn pick(&self, block: &[T], index: usize) -> u64 {
+    fn pick(&self, position: usize) -> u64 {
+        let index = position % BLOCK;
+        if position / BLOCK >= self.whole_blocks {
+            return self.tail[index].into();
+        }
+        let block = self.block(position / BLOCK);
         let lane = index % T::LANES;
         let row = FL_ORDER[(index % 128 - lane) / 16] * 8 + index / 128;
         let (word, shift) = (row * self.width / T::T, row * self.width % T::T);
@@ -214,31 +219,34 @@ impl<'a, T: Lane> Blocks<'a, T> {
         (low | next << 1 << (T::T - 1 - shift)) & self.mask()
     }
 
-    fn map_all<O>(&self, len: usize, mut map: impl FnMut(u64) -> O) -> Vec<O> {
+    fn map_all<O>(&self, len: usize, map: impl Fn(u64) -> O + Copy) -> Vec<O> {
         let mut out = Vec::with_capacity(len);
         let mut numbers = empty_block();
-        for block in 0..self.whole_blocks {
+        for block in 0..len.div_ceil(BLOCK) {
             self.unpack(block, &mut numbers);
-            out.extend(numbers.iter().map(|&number| map(number.into())));
+            let count = BLOCK.min(len - block * BLOCK);
+            extend_mapped(
+                &mut out,
+                &numbers[..count],
+                move |number| map(number.into()),
+            );
         }
-        out.extend(self.tail.iter().map(|&number| map(number.into())));
         out
     }
 
-    fn map_some<O>(&self, positions: &[u16], mut map: impl FnMut(u64) -> O) -> Vec<O> {
+    fn map_some<O>(&self, positions: &[u16], map: impl Fn(u64) -> O + Copy) -> Vec<O> {
         let mut out = Vec::with_capacity(positions.len());
         let mut unpacked = None;
         for (block, positions) in by_block(positions) {
-            let indexes = positions.iter().map(|&row| usize::from(row) % BLOCK);
-            if block >= self.whole_blocks {
-                out.extend(indexes.map(|index| map(self.tail[index].into())));
-            } else if positions.len() <= PICKS_PER_LANE_BYTE * size_of::<T>() {
-                let packed = self.block(block);
-                out.extend(indexes.map(|index| map(self.pick(packed, index))));
+            if positions.len() <= PICKS_PER_LANE_BYTE * size_of::<T>() {
+                out.extend(positions.iter().map(|&row| map(self.pick(row.into()))));
             } else {
                 let numbers = unpacked.get_or_insert_with(empty_block);
                 self.unpack(block, numbers);
-                out.extend(indexes.map(|index| map(numbers[index].into())));
+                let numbers = &*numbers;
+                extend_mapped(&mut out, positions, move |row| {
+                    map(numbers[usize::from(row) % BLOCK].into())
+                });
             }
         }
         out
@@ -265,6 +273,12 @@ impl<'a, T: Lane> Blocks<'a, T> {
             }
         }
     }
+}
+
+/// The inner loop of decoding. As a function of its own, it keeps what `map` captures in registers.
+#[inline(never)]
+fn extend_mapped<I: Copy, O>(out: &mut Vec<O>, inputs: &[I], map: impl Fn(I) -> O) {
+    out.extend(inputs.iter().map(move |&input| map(input)));
 }
 
 /// Splits ascending positions by the block they lie in.

@@ -44,7 +44,7 @@ impl<'a> Runs<'a> {
         })
     }
 
-    pub(super) fn map<T: Copy>(&self, rows: Rows, map: impl Fn(u64) -> T) -> Vec<T> {
+    pub(super) fn map<T: Copy>(&self, rows: Rows, map: impl Fn(u64) -> T + Copy) -> Vec<T> {
         match rows {
             Rows::All => self.expand(&self.values.map(Rows::All, map)),
             Rows::Only(positions) if positions.len() * 4 > self.len => {

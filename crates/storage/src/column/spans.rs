@@ -80,12 +80,17 @@ impl<'a> Lengths<'a> {
 
     /// Where the strings at `rows` would lie if they were put one after another.
     pub(super) fn gathered_spans(&self, rows: Rows) -> Vec<Span> {
-        let (shortest, mut end) = (self.shortest, 0u32);
-        self.excess.map(rows, move |excess| {
-            let (start, len) = (end, shortest.wrapping_add(excess as u32));
-            end = start.wrapping_add(len);
-            Span { start, len }
-        })
+        let shortest = self.shortest;
+        let mut spans = self.excess.map(rows, move |excess| Span {
+            start: 0,
+            len: shortest.wrapping_add(excess as u32),
+        });
+        let mut end = 0u32;
+        for span in &mut spans {
+            span.start = end;
+            end = end.wrapping_add(span.len);
+        }
+        spans
     }
 
     /// Where the strings at `rows` lie among all the strings.

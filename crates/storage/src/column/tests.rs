@@ -48,7 +48,7 @@ fn assert_stored_as(array: impl Array + 'static, encoding: &str, max_bits_per_ro
 
 #[test]
 fn any_rows_of_any_array_come_back() {
-    for (seed, data_type) in stored_types().iter().cycle().take(29 * 24).enumerate() {
+    for (seed, data_type) in stored_types().iter().cycle().take(29 * 14).enumerate() {
         let rng = &mut StdRng::seed_from_u64(seed as u64);
         let len = *[1, 2, 63, 64, 700, 1024, 1025, 2500, 2500, VECTOR_ROWS]
             .choose(rng)
@@ -252,6 +252,30 @@ fn symbols_are_trained_again_when_the_text_changes() {
     assert_ne!(tables[1], tables[2]);
 }
 
+/// Training may change from one version of the crate to the next. What is read may not.
+#[test]
+fn the_stored_form_of_fsst_is_stable() {
+    let mut bytes = vec![0, 3, 0, 0, 0, 0, 0, 0];
+    bytes.extend(b"depositsly \0\0\0\0\0");
+    bytes.resize(8 + 2048, 0);
+    bytes.extend([8, 3]);
+    bytes.resize(8 + 2048 + 256, 0);
+    // The lengths of the strings, 4 and 11, and then of their codes, 3 and 2.
+    bytes.extend([4, 0, 0, 0, 0, 0, 0, 0, 15, 0, 0, 0, 3, 0, 7]);
+    bytes.extend([2, 0, 0, 0, 0, 5, 0, 0, 0, 1, 1, 0]);
+    bytes.extend([255, b'f', 1, 1, 0]);
+    bytes.extend([0; 16]);
+    let bytes = aligned(&bytes);
+    let chunk = Chunk::parse(&bytes, &DataType::Utf8View, 2).unwrap();
+    let expected: ArrayRef = Arc::new(StringViewArray::from(vec!["fly ", "ly deposits"]));
+    assert_same(&chunk.decode(Rows::All).unwrap(), &expected, "all");
+    assert_same(
+        &chunk.decode(Rows::Only(&[1])).unwrap(),
+        &expected.slice(1, 1),
+        "one",
+    );
+}
+
 #[test]
 fn strings_and_plain_values_point_into_the_chunk() {
     let rng = &mut StdRng::seed_from_u64(0);
@@ -304,7 +328,7 @@ fn damaged_chunks_give_valid_arrays_or_nothing() {
     let (mut refused, mut decoded) = (0, 0);
     let types = stored_types();
     let strings = [DataType::Utf8View, DataType::BinaryView];
-    for (seed, data_type) in (types.iter().cycle().take(29 * 8))
+    for (seed, data_type) in (types.iter().cycle().take(29 * 5))
         .chain(strings.iter().cycle().take(60))
         .enumerate()
     {

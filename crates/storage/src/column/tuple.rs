@@ -56,68 +56,67 @@ pub(crate) fn write(
     out.push(end_bytes | if validity.is_empty() { 0 } else { HAS_NULLS });
 }
 
-/// A stored tuple.
-pub(crate) struct Tuple<'a> {
-    /// Where the fields' bytes lie in the buffer.
+/// Where the parts of a stored tuple lie in a buffer.
+#[derive(Clone, Copy)]
+pub(crate) struct Tuple {
+    /// The fields' bytes. Their ends follow.
     data: Span,
-    count: usize,
-    end_bytes: usize,
-    ends: &'a [u8],
-    validity: &'a [u8],
+    count: u32,
+    end_bytes: u8,
+    has_nulls: bool,
 }
 
-impl<'a> Tuple<'a> {
-    /// Reads the directory of the tuple of `count` fields that fills `span` of `buffer`.
+impl Tuple {
+    /// Finds the parts of the tuple of `count` fields that fills `span` of `buffer`.
     #[inline]
-    pub(crate) fn read(buffer: &'a [u8], span: Span, count: usize) -> Option<Self> {
+    pub(crate) fn read(buffer: &[u8], span: Span, count: usize) -> Option<Self> {
         let (&form, rest) = span.of(buffer)?.split_last()?;
         if count > rest.len() || form & !(END_BYTES | HAS_NULLS) != 0 {
             return None;
         }
-        let end_bytes = usize::from(form & END_BYTES);
-        let validity_bytes = if form & HAS_NULLS == 0 {
-            0
-        } else {
-            count.div_ceil(8)
-        };
-        let (rest, validity) = rest.split_at(rest.len().checked_sub(validity_bytes)?);
-        let (data, ends) = rest.split_at(rest.len().checked_sub(count * end_bytes)?);
+        let (end_bytes, has_nulls) = (form & END_BYTES, form & HAS_NULLS != 0);
+        let validity_bytes = if has_nulls { count.div_ceil(8) } else { 0 };
+        let directory_bytes = count * usize::from(end_bytes) + validity_bytes;
         Some(Self {
             data: Span {
                 start: span.start,
-                len: data.len() as u32,
+                len: rest.len().checked_sub(directory_bytes)? as u32,
             },
-            count,
+            count: count as u32,
             end_bytes,
-            ends,
-            validity,
+            has_nulls,
         })
     }
 
-    /// Where in the buffer the field at `index` lies, and whether it is other than NULL.
-    #[inline]
-    pub(crate) fn field(&self, index: usize) -> Option<(Span, bool)> {
+    /// Where in `buffer` the field at `index` lies, and whether it is other than NULL.
+    #[inline(always)]
+    pub(crate) fn field(self, buffer: &[u8], index: usize) -> Option<(Span, bool)> {
+        let directory = buffer.get(self.data.range().end..)?;
         let start = match index {
             0 => 0,
-            _ => self.end(index - 1)?,
+            _ => self.end(directory, index - 1)?,
         };
-        let end = self.end(index).filter(|&end| end <= self.data.len)?;
+        let end = self
+            .end(directory, index)
+            .filter(|&end| end <= self.data.len)?;
         let span = Span {
             start: self.data.start.checked_add(start)?,
             len: end.checked_sub(start)?,
         };
-        let is_valid =
-            (self.validity.get(index / 8)).is_none_or(|bits| bits >> (index % 8) & 1 == 1);
+        let validity_at = self.count as usize * usize::from(self.end_bytes) + index / 8;
+        let is_valid = !self.has_nulls || directory.get(validity_at)? >> (index % 8) & 1 == 1;
         Some((span, is_valid))
     }
 
-    #[inline]
-    fn end(&self, index: usize) -> Option<u32> {
+    #[inline(always)]
+    fn end(self, directory: &[u8], index: usize) -> Option<u32> {
+        if self.end_bytes == 1 {
+            return directory.get(index).map(|&end| end.into());
+        }
         Some(match self.end_bytes {
-            1 => (*self.ends.get(index)?).into(),
-            2 => u16::from_le_bytes(*self.ends.as_chunks().0.get(index)?).into(),
-            4 => u32::from_le_bytes(*self.ends.as_chunks().0.get(index)?),
-            0 => self.data.len.checked_div(self.count as u32)? * (index as u32 + 1),
+            2 => u16::from_le_bytes(*directory.as_chunks().0.get(index)?).into(),
+            4 => u32::from_le_bytes(*directory.as_chunks().0.get(index)?),
+            0 => self.data.len.checked_div(self.count)? * (index as u32 + 1),
             _ => return None,
         })
     }

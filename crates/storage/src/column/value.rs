@@ -242,7 +242,7 @@ fn decode_lists(
                 return None;
             }
             for index in 0..count {
-                items.push(list.field(index)?);
+                items.push(list.field(buffer, index)?);
             }
         }
         offsets.push(i32::try_from(items.len()).ok()?);
@@ -267,7 +267,7 @@ fn decode_structs(
         let mut values = Fields::with_capacity(spans.len());
         for span in present(spans, nulls.as_ref()) {
             values.push(match span {
-                Some(span) => Tuple::read(buffer, span, fields.len())?.field(index)?,
+                Some(span) => Tuple::read(buffer, span, fields.len())?.field(buffer, index)?,
                 None => (Span::default(), false),
             });
         }

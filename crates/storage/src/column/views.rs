@@ -116,7 +116,9 @@ fn are_utf8(bytes: &[u8], spans: &[Span], total_bytes: usize) -> bool {
             return true;
         }
         if let Ok(text) = str::from_utf8(bytes) {
-            return spans.iter().all(|span| span.len == 0 || text.get(span.range()).is_some());
+            return spans
+                .iter()
+                .all(|span| span.len == 0 || text.get(span.range()).is_some());
         }
     }
     let mut values = spans.iter().map(|span| &bytes[span.range()]);

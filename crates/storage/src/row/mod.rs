@@ -79,16 +79,28 @@ impl RowBlock {
 /// A finished block of rows, from which columns are decoded.
 pub(crate) struct HeapRows {
     ids: Vec<RowId>,
-    spans: Vec<Span>,
+    /// `None` for a row that is malformed, which is reported if it is read.
+    tuples: Vec<Option<Tuple>>,
     bytes: Buffer,
     source: PathBuf,
 }
 
 impl HeapRows {
-    pub(crate) fn new(block: RowBlock, source: &Path) -> Self {
+    pub(crate) fn new(schema: &TableSchema, block: RowBlock, source: &Path) -> Self {
+        let tuple_of = |span: &Span| {
+            let mut reader = Reader::new(span.of(&block.bytes)?);
+            reader
+                .varint()
+                .filter(|version: &u32| *version == schema.version())?;
+            Tuple::read(
+                &block.bytes,
+                span.skip(reader.position())?,
+                schema.columns().len(),
+            )
+        };
         Self {
+            tuples: block.spans.iter().map(tuple_of).collect(),
             ids: block.ids,
-            spans: block.spans,
             bytes: Buffer::from_vec(block.bytes),
             source: source.to_owned(),
         }
@@ -108,6 +120,7 @@ impl HeapRows {
         if i32::try_from(self.bytes.len()).is_err() {
             return Err(Error::Limit("a block of rows exceeds 2 GiB".to_owned()));
         }
+        let bytes = self.bytes.as_slice();
         let count = rows.count(self.ids.len());
         let mut fields = Fields::with_capacity(count);
         for index in 0..count {
@@ -115,22 +128,11 @@ impl HeapRows {
                 Rows::All => index,
                 Rows::Only(positions) => positions[index].into(),
             };
-            let field = self.field(schema, row, column);
+            let field = self.tuples[row].and_then(|tuple| tuple.field(bytes, column));
             fields.push(field.ok_or_else(|| self.damaged(row, row))?);
         }
         let array = fields.decode(data_type, &self.bytes);
         array.ok_or_else(|| self.damaged(0, self.ids.len() - 1))
-    }
-
-    #[inline]
-    fn field(&self, schema: &TableSchema, row: usize, column: usize) -> Option<(Span, bool)> {
-        let span = self.spans[row];
-        let mut reader = Reader::new(span.of(&self.bytes)?);
-        if reader.varint::<u32>()? != schema.version() {
-            return None;
-        }
-        let tuple = span.skip(reader.position())?;
-        Tuple::read(&self.bytes, tuple, schema.columns().len())?.field(column)
     }
 
     /// The rows have left their pages, so their ids stand in for an offset.

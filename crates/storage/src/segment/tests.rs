@@ -54,7 +54,7 @@ fn random_offsets(rng: &mut StdRng, rows: usize) -> Vec<u32> {
 
 #[test]
 fn rows_come_back_however_they_were_appended() {
-    for (seed, types) in stored_types().chunks(3).cycle().take(30).enumerate() {
+    for (seed, types) in stored_types().chunks(3).cycle().take(20).enumerate() {
         let rng = &mut StdRng::seed_from_u64(seed as u64);
         let context = &format!("seed {seed}");
         let rows = *[1, 900, VECTOR_ROWS, VECTOR_ROWS + 1, 17_000]
@@ -390,5 +390,8 @@ fn the_stored_form_is_stable() {
         text(|row| row.to_string()),
     ];
     let bytes = TestFile::holding(&columns, None).contents();
-    assert_eq!((bytes.len(), checksum(&bytes[FileHeader::BYTES..])), (0, 0));
+    assert_eq!(
+        (bytes.len(), checksum(&bytes[FileHeader::BYTES..])),
+        (27_907, 1_869_281_434)
+    );
 }

@@ -104,7 +104,8 @@ impl Vector {
     /// Selects all of `rows`, which were read from the file at `source`.
     pub(crate) fn from_rows(schema: Arc<TableSchema>, rows: RowBlock, source: &Path) -> Self {
         let len = rows.len();
-        Self::new(schema, Source::Heap(HeapRows::new(rows, source)), len)
+        let rows = HeapRows::new(&schema, rows, source);
+        Self::new(schema, Source::Heap(rows), len)
     }
 
     pub(crate) fn from_segment(schema: Arc<TableSchema>, rows: SegmentRows, len: usize) -> Self {

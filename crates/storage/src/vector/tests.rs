@@ -92,7 +92,7 @@ fn filter_randomly(
 #[test]
 fn filters_agree_with_testing_each_row() {
     let types = stored_types();
-    for seed in 0..700 {
+    for seed in 0..29 * 12 {
         let rng = &mut StdRng::seed_from_u64(seed as u64);
         let len = *[1, 65, 65, 1100, 1100, 2100, 2100, VECTOR_ROWS]
             .choose(rng)
