@@ -165,22 +165,6 @@ impl Segment {
         Ok(vector)
     }
 
-    /// Some columns of the row at `position`, as arrays of one value. No other row is decoded.
-    pub(crate) fn row(&self, position: u32, columns: &[usize]) -> Result<Vec<ArrayRef>> {
-        if position >= self.rows() {
-            return Err(Error::InvalidInput(format!(
-                "the segment has no row at position {position}"
-            )));
-        }
-        let index = self
-            .vectors
-            .partition_point(|vector| vector.first_position <= position)
-            - 1;
-        let row = [(position - self.vectors[index].first_position) as u16];
-        let decode = |&column: &usize| self.decode(index, column, Rows::Only(&row));
-        columns.iter().map(decode).collect()
-    }
-
     /// Reads every byte from disk and checks it, and decodes every chunk.
     pub(crate) fn verify(&self) -> Result<()> {
         let footer = self.file.read_footer()?;
