@@ -1,0 +1,109 @@
+//! The `plait` command.
+//!
+//! Standard output carries result rows only. Command tags, progress, timings and errors go to
+//! standard error.
+
+mod arguments;
+mod editor;
+mod interrupt;
+mod meta;
+mod output;
+mod progress;
+mod report;
+mod script;
+mod shell;
+
+use std::ffi::OsString;
+use std::io::IsTerminal;
+use std::path::Path;
+use std::process::ExitCode;
+
+use plaitdb::{Error, OpenOptions};
+use tokio::runtime::{Builder, Runtime};
+
+use arguments::{Arguments, Command, Input};
+use report::{note, report};
+use shell::{Shell, Stop};
+
+/// Deep plans recurse, and the default for a spawned thread is only 2 MiB.
+const STACK_BYTES: usize = 16 << 20;
+
+/// Runs the command with `arguments`, the first of which is the program's name.
+pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
+    let (arguments, inputs) = match Arguments::read(arguments) {
+        Ok(read) => read,
+        Err(usage) => {
+            let _ = usage.print();
+            return ExitCode::from(usage.exit_code() as u8);
+        }
+    };
+    start(&arguments, inputs).unwrap_or_else(|error| {
+        report(&error, None);
+        ExitCode::FAILURE
+    })
+}
+
+fn start(arguments: &Arguments, inputs: Vec<Input>) -> Result<ExitCode, Error> {
+    let mut builder = Builder::new_multi_thread();
+    if let Some(threads) = arguments.threads {
+        builder.worker_threads(threads.into());
+    }
+    let runtime = builder.thread_stack_size(STACK_BYTES).enable_all().build();
+    let runtime = runtime.map_err(|error| Error::io("start threads", &error))?;
+    let options = arguments.open_options();
+    let status = match (&arguments.command, &arguments.database) {
+        (Some(Command::Check { database }), _) => check(&runtime, options, database),
+        (None, database) => {
+            let database = database.clone().unwrap_or_default();
+            run_inputs(
+                Shell::open(
+                    runtime.handle().clone(),
+                    options,
+                    database,
+                    arguments.format,
+                )?,
+                inputs,
+            )
+        }
+    };
+    // A cancelled statement may have left a thread waiting on a pipe.
+    runtime.shutdown_background();
+    status
+}
+
+fn run_inputs(mut shell: Shell, inputs: Vec<Input>) -> Result<ExitCode, Error> {
+    let outcome = match (inputs.is_empty(), std::io::stdin().is_terminal()) {
+        (true, true) => editor::interact(&mut shell),
+        (true, false) => shell.run_file(Path::new("-")),
+        (false, _) => inputs.iter().try_for_each(|input| match input {
+            Input::Sql(sql) => shell.run_script(sql.as_bytes(), None),
+            Input::File(path) => shell.run_file(path),
+        }),
+    };
+    shell.close();
+    Ok(match outcome {
+        Ok(()) | Err(Stop::Quit) => ExitCode::SUCCESS,
+        Err(Stop::Failed) => ExitCode::FAILURE,
+        // What a shell reports for a command that SIGPIPE ended.
+        Err(Stop::OutputClosed) => ExitCode::from(141),
+    })
+}
+
+fn check(runtime: &Runtime, options: OpenOptions, directory: &Path) -> Result<ExitCode, Error> {
+    let database = options.create(false).open(directory)?;
+    let faults = runtime.block_on(database.check());
+    faults.iter().for_each(|fault| report(fault, None));
+    match faults.len() {
+        0 => note(format_args!("{}: no faults found", directory.display())),
+        1 => note(format_args!("{}: 1 fault found", directory.display())),
+        count => note(format_args!(
+            "{}: {count} faults found",
+            directory.display()
+        )),
+    }
+    Ok(if faults.is_empty() {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
+}

@@ -1,0 +1,86 @@
+//! The engines that answer queries. A time covers planning and collecting the whole result.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Instant;
+
+use plaitdb::datafusion::arrow::array::RecordBatch;
+use plaitdb::datafusion::datasource::MemTable;
+use plaitdb::datafusion::prelude::{ParquetReadOptions, SessionConfig, SessionContext};
+use plaitdb::{Connection, TextFormatter};
+
+use crate::Result;
+use crate::answers::Rows;
+use crate::duckdb::DuckDb;
+use crate::loading::{TABLES, Workspace};
+
+pub enum Engine {
+    Plait(Connection),
+    DataFusion(SessionContext),
+    DuckDb(DuckDb, PathBuf),
+}
+
+impl Engine {
+    pub async fn on_parquet(workspace: &Workspace, threads: usize) -> Result<Self> {
+        let context = stock_context(threads);
+        for table in TABLES {
+            context
+                .register_parquet(table, workspace.parquet(table), ParquetReadOptions::new())
+                .await?;
+        }
+        Ok(Self::DataFusion(context))
+    }
+
+    pub async fn in_memory(workspace: &Workspace, threads: usize) -> Result<Self> {
+        let context = stock_context(threads);
+        for table in TABLES {
+            let rows = context
+                .read_parquet(workspace.parquet(table), ParquetReadOptions::new())
+                .await?;
+            let schema = rows.schema().inner().clone();
+            context.register_table(
+                table,
+                Arc::new(MemTable::try_new(
+                    schema,
+                    rows.collect_partitioned().await?,
+                )?),
+            )?;
+        }
+        Ok(Self::DataFusion(context))
+    }
+
+    pub async fn run(&mut self, sql: &str) -> Result<(f64, Rows)> {
+        let started = Instant::now();
+        let batches = match self {
+            Self::Plait(connection) => connection.query(sql).await?,
+            Self::DataFusion(context) => context.sql(sql).await?.collect().await?,
+            Self::DuckDb(duckdb, path) => return duckdb.query(path, sql),
+        };
+        Ok((started.elapsed().as_secs_f64(), as_text(&batches)?))
+    }
+}
+
+fn stock_context(threads: usize) -> SessionContext {
+    let mut config = SessionConfig::new().with_target_partitions(threads);
+    // With floats, `0.06 + 0.01` falls short of 0.07 and query 6 gives a wrong answer.
+    config.options_mut().sql_parser.parse_float_as_decimal = true;
+    SessionContext::new_with_config(config)
+}
+
+fn as_text(batches: &[RecordBatch]) -> Result<Rows> {
+    let mut rows = Vec::new();
+    for batch in batches {
+        let columns = batch
+            .columns()
+            .iter()
+            .map(TextFormatter::new)
+            .collect::<plaitdb::Result<Vec<_>>>()?;
+        for row in 0..batch.num_rows() {
+            let values = columns
+                .iter()
+                .map(|column| Ok(column.text(row)?.unwrap_or_default()));
+            rows.push(values.collect::<Result<_>>()?);
+        }
+    }
+    Ok(rows)
+}

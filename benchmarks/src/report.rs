@@ -1,0 +1,80 @@
+//! The results, as Markdown tables.
+
+use std::fmt;
+
+/// A bound on Plait's figure divided by its peer's.
+#[derive(Clone, Copy)]
+pub enum Target {
+    AtMost(f64),
+    None,
+}
+
+#[derive(Default)]
+pub struct Report {
+    rows: Vec<String>,
+}
+
+impl Report {
+    pub fn seconds(&mut self, work: &str, ours: f64, peer: &str, theirs: f64, target: Target) {
+        let show = |seconds: f64| match seconds < 0.1 {
+            true => format!("{:.2} ms", seconds * 1000.0),
+            false => format!("{seconds:.2} s"),
+        };
+        self.add(
+            work,
+            [show(ours), show(theirs)],
+            peer,
+            ours / theirs,
+            target,
+        );
+    }
+
+    pub fn bytes(&mut self, work: &str, ours: u64, peer: &str, theirs: u64, target: Target) {
+        let shown = [ours, theirs].map(|bytes| format!("{:.0} MB", bytes as f64 / 1e6));
+        self.add(work, shown, peer, ours as f64 / theirs as f64, target);
+    }
+
+    fn add(
+        &mut self,
+        work: &str,
+        [ours, theirs]: [String; 2],
+        peer: &str,
+        ratio: f64,
+        target: Target,
+    ) {
+        let verdict = match target {
+            Target::AtMost(bound) if ratio <= bound => format!("at most {bound}: met"),
+            Target::AtMost(bound) => format!("at most {bound}: **missed**"),
+            Target::None => "none".to_owned(),
+        };
+        self.rows.push(format!(
+            "| {work} | {ours} | {peer} | {theirs} | {ratio:.2} | {verdict} |"
+        ));
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(
+            out,
+            "| Work | Plait | Peer | Peer's figure | Ratio | Target |\n|---|--:|---|--:|--:|---|"
+        )?;
+        self.rows.iter().try_for_each(|row| writeln!(out, "{row}"))
+    }
+}
+
+/// Milliseconds for each query and engine.
+pub fn per_query(engines: &[&str], seconds: &[Vec<f64>]) -> String {
+    let mut lines = vec![
+        format!("| Query (ms) | {} |", engines.join(" | ")),
+        format!("|--:|{}", "--:|".repeat(engines.len())),
+    ];
+    for (times, number) in seconds.iter().zip(1..) {
+        let cells: Vec<String> = times
+            .iter()
+            .map(|seconds| format!("{:.0}", seconds * 1000.0))
+            .collect();
+        lines.push(format!("| {number} | {} |", cells.join(" | ")));
+    }
+    lines.join("\n")
+}

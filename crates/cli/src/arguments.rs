@@ -1,0 +1,146 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, value_parser};
+use plaitdb::OpenOptions;
+
+use crate::output::Format;
+
+/// A transactional database inside Apache DataFusion.
+///
+/// With neither -c nor -f, SQL is read from standard input, in a shell if that is a terminal.
+/// A script stops at its first error, with exit status 1.
+#[derive(Debug, Parser)]
+#[command(
+    name = "plait",
+    version,
+    args_conflicts_with_subcommands = true,
+    subcommand_negates_reqs = true
+)]
+#[command(arg_required_else_help = true, disable_help_subcommand = true)]
+pub(crate) struct Arguments {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+
+    /// The database's directory, created if missing, or :memory:
+    #[arg(value_name = "DB", required = true)]
+    pub database: Option<PathBuf>,
+
+    /// Run these statements; may be repeated
+    #[arg(
+        short = 'c',
+        long = "command",
+        value_name = "SQL",
+        allow_hyphen_values = true
+    )]
+    sql: Vec<String>,
+
+    /// Run the statements in this file, or for - in standard input; may be repeated
+    #[arg(short, long = "file", value_name = "FILE")]
+    files: Vec<PathBuf>,
+
+    /// How to print rows
+    #[arg(long, value_enum, default_value_t)]
+    pub format: Format,
+
+    /// Memory for the buffer pool and statements together, such as 4GB [default: 80% of the machine's]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, global = true)]
+    memory: Option<usize>,
+
+    /// The part of that memory which caches stored data [default: a quarter]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, global = true)]
+    buffer_pool: Option<usize>,
+
+    /// Threads that work on a statement [default: one for each core]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024), global = true)]
+    pub threads: Option<u16>,
+
+    /// Keep new rows in heap pages, and never turn them into column segments
+    #[arg(long)]
+    no_freezing: bool,
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum Command {
+    /// Verify every checksum, every tree, and each primary key against its table
+    Check {
+        /// The database's directory
+        #[arg(value_name = "DB")]
+        database: PathBuf,
+    },
+}
+
+#[derive(Debug)]
+pub(crate) enum Input {
+    Sql(String),
+    File(PathBuf),
+}
+
+impl Arguments {
+    /// Also returns each -c and -f, in the order given.
+    pub(crate) fn read(
+        arguments: impl IntoIterator<Item = OsString>,
+    ) -> Result<(Self, Vec<Input>), clap::Error> {
+        let matches = Self::command().try_get_matches_from(arguments)?;
+        let arguments = Self::from_arg_matches(&matches)?;
+        let places = |id| matches.indices_of(id).into_iter().flatten();
+        let mut inputs: Vec<_> = (places("sql").zip(arguments.sql.iter().cloned().map(Input::Sql)))
+            .chain(places("files").zip(arguments.files.iter().cloned().map(Input::File)))
+            .collect();
+        inputs.sort_by_key(|(place, _)| *place);
+        Ok((
+            arguments,
+            inputs.into_iter().map(|(_, input)| input).collect(),
+        ))
+    }
+
+    pub(crate) fn open_options(&self) -> OpenOptions {
+        let mut options = OpenOptions::new().freezing(!self.no_freezing);
+        if let Some(bytes) = self.memory {
+            options = options.memory_bytes(bytes);
+        }
+        if let Some(bytes) = self.buffer_pool {
+            options = options.buffer_pool_bytes(bytes);
+        }
+        if let Some(threads) = self.threads {
+            options = options.threads(threads.into());
+        }
+        options
+    }
+}
+
+/// Units are powers of 1024, as in PostgreSQL.
+fn parse_size(text: &str) -> Result<usize, String> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let shift = match unit.to_ascii_uppercase().as_str() {
+        "" | "B" => Some(0),
+        "K" | "KB" | "KIB" => Some(10),
+        "M" | "MB" | "MIB" => Some(20),
+        "G" | "GB" | "GIB" => Some(30),
+        "T" | "TB" | "TIB" => Some(40),
+        _ => None,
+    };
+    match (number.trim().parse::<f64>(), shift) {
+        (Ok(count), Some(shift)) if count >= 0.0 => Ok((count * (1u64 << shift) as f64) as usize),
+        _ => Err("expected a size such as 512MB or 1.5GB".to_owned()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse_size;
+
+    #[test]
+    fn sizes_take_binary_units() {
+        assert_eq!(parse_size("32MB"), Ok(32 << 20));
+        assert_eq!(parse_size("1.5 GiB"), Ok(3 << 29));
+        assert_eq!(parse_size("4096"), Ok(4096));
+        assert!(
+            ["", "MB", "-1GB", "12 parsecs", "1e3"]
+                .iter()
+                .all(|text| parse_size(text).is_err())
+        );
+    }
+}

@@ -1,0 +1,50 @@
+//! Turns a query's batches into text as they arrive.
+
+mod csv;
+mod json;
+mod table;
+
+use clap::ValueEnum;
+use plaitdb::datafusion::arrow::array::RecordBatch;
+use plaitdb::datafusion::arrow::datatypes::SchemaRef;
+use plaitdb::{Result, TextFormatter};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub(crate) enum Format {
+    /// Aligned columns
+    #[default]
+    Table,
+    /// As `psql --csv` prints
+    Csv,
+    /// An array of objects for each query
+    Json,
+}
+
+pub(crate) enum Printer {
+    Table(table::TablePrinter),
+    Csv(csv::CsvPrinter),
+    Json(json::JsonPrinter),
+}
+
+impl Printer {
+    pub(crate) fn new(format: Format, schema: SchemaRef) -> Self {
+        match format {
+            Format::Table => Self::Table(table::TablePrinter::new(&schema)),
+            Format::Csv => Self::Csv(csv::CsvPrinter::new(schema)),
+            Format::Json => Self::Json(json::JsonPrinter::default()),
+        }
+    }
+
+    /// What to print for the next batch or, given `None`, at the end.
+    pub(crate) fn text_for(&mut self, batch: Option<&RecordBatch>) -> Result<String> {
+        match self {
+            Self::Table(printer) => printer.text_for(batch),
+            Self::Csv(printer) => printer.text_for(batch),
+            Self::Json(printer) => printer.text_for(batch),
+        }
+    }
+}
+
+fn formatters(batch: &RecordBatch) -> Result<Vec<TextFormatter>> {
+    batch.columns().iter().map(TextFormatter::new).collect()
+}

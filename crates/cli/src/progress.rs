@@ -1,0 +1,74 @@
+//! A progress bar for statements that take long, shown only on a terminal.
+
+use std::io::IsTerminal;
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use plaitdb::Monitor;
+
+const SHOWN_AFTER: Duration = Duration::from_millis(500);
+const REDRAWN_EVERY: Duration = Duration::from_millis(100);
+
+pub(crate) struct ProgressDisplay {
+    monitor: Monitor,
+    started: Instant,
+    enabled: bool,
+    bar: Option<ProgressBar>,
+}
+
+impl ProgressDisplay {
+    pub(crate) fn new(monitor: Monitor) -> Self {
+        Self {
+            monitor,
+            started: Instant::now(),
+            enabled: std::io::stderr().is_terminal(),
+            bar: None,
+        }
+    }
+
+    /// Awaits `work`, drawing meanwhile.
+    pub(crate) async fn during<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = std::pin::pin!(work);
+        loop {
+            self.draw();
+            if let Ok(outcome) = tokio::time::timeout(REDRAWN_EVERY, &mut work).await {
+                return outcome;
+            }
+        }
+    }
+
+    fn draw(&mut self) {
+        if !self.enabled || self.started.elapsed() < SHOWN_AFTER {
+            return;
+        }
+        let progress = self.monitor.progress();
+        let template = match progress.rows_expected {
+            0 => "{spinner} {human_pos} rows, {elapsed}",
+            _ => "{spinner} [{bar:40}] {percent}%, {elapsed}",
+        };
+        let bar = self
+            .bar
+            .get_or_insert_with(|| ProgressBar::no_length().with_elapsed(self.started.elapsed()));
+        if let Ok(style) = ProgressStyle::with_template(template) {
+            bar.set_style(style.progress_chars("=> "));
+        }
+        // Work remains after the last row, so the bar never fills.
+        bar.set_length(progress.rows_expected.max(progress.rows_done) / 99 * 100 + 100);
+        bar.set_position(progress.rows_done);
+        bar.tick();
+    }
+
+    /// Removes the bar for good.
+    pub(crate) fn hide(&mut self) {
+        self.enabled = false;
+        if let Some(bar) = self.bar.take() {
+            bar.finish_and_clear();
+        }
+    }
+}
+
+impl Drop for ProgressDisplay {
+    fn drop(&mut self) {
+        self.hide();
+    }
+}

@@ -1,0 +1,78 @@
+//! Conversions between numeric types.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, StringViewArray};
+use datafusion::arrow::compute::kernels::cmp;
+use datafusion::arrow::datatypes::{DECIMAL256_MAX_PRECISION, DataType, Float32Type, Float64Type};
+
+use super::{CastContext, checked_cast};
+use crate::text::parse_array;
+use crate::{Error, SqlState, SqlType};
+
+pub(super) fn convert(
+    array: &ArrayRef,
+    target: &SqlType,
+    context: CastContext,
+) -> Result<ArrayRef, Error> {
+    let (from, to) = (array.data_type(), target.arrow());
+    let out_of_range = |_: Error| match to.is_decimal() {
+        true => decimal_overflow(target),
+        false => SqlState::NUMERIC_VALUE_OUT_OF_RANGE.error(format!("{target} out of range")),
+    };
+    if from.is_floating() {
+        let wide = checked_cast(array, &DataType::Float64)?;
+        let floats = wide.as_primitive::<Float64Type>();
+        return match target {
+            SqlType::Double => Ok(wide),
+            SqlType::Real => Ok(Arc::new(floats.try_unary::<_, Float32Type, _>(
+                |value| {
+                    let narrow = value as f32;
+                    let kept = narrow.is_infinite() == value.is_infinite()
+                        && (narrow == 0.0) == (value == 0.0);
+                    kept.then_some(narrow).ok_or_else(|| {
+                        SqlState::NUMERIC_VALUE_OUT_OF_RANGE
+                            .error("value out of range for type real")
+                    })
+                },
+            )?)),
+            _ if to.is_integer() => {
+                let rounded: ArrayRef =
+                    Arc::new(floats.unary::<_, Float64Type>(f64::round_ties_even));
+                checked_cast(&rounded, &to).map_err(out_of_range)
+            }
+            _ => {
+                // Only the digits that the float vouches for count, so 0.1 stays 0.1.
+                let decimals = if *from == DataType::Float64 { 14 } else { 5 };
+                let digits = floats
+                    .iter()
+                    .map(|value| value.map(|value| format!("{value:.decimals$e}")));
+                parse_array(&StringViewArray::from_iter(digits), target, context)
+            }
+        };
+    }
+    if from.is_decimal() && to.is_integer() {
+        // Arrow rounds when it drops a decimal's scale, but truncates on the way to an integer.
+        let whole = checked_cast(array, &DataType::Decimal256(DECIMAL256_MAX_PRECISION, 0))?;
+        return checked_cast(&whole, &to).map_err(out_of_range);
+    }
+    let converted = checked_cast(array, &to).map_err(out_of_range)?;
+    if *target == SqlType::Numeric && context == CastContext::Assignment && from.is_decimal() {
+        let back = checked_cast(&converted, from).map_err(out_of_range)?;
+        if cmp::neq(&back, array)?.true_count() > 0 {
+            return Err(decimal_overflow(target));
+        }
+    }
+    Ok(converted)
+}
+
+pub(crate) fn decimal_overflow(target: &SqlType) -> Error {
+    let error = SqlState::NUMERIC_VALUE_OUT_OF_RANGE.error("numeric field overflow");
+    let DataType::Decimal128(precision, scale) = target.arrow() else {
+        return error;
+    };
+    let whole = precision as i8 - scale;
+    error.with_detail(format!(
+        "type {target} holds {whole} digits before the point and {scale} after"
+    ))
+}

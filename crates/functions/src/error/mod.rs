@@ -1,0 +1,166 @@
+//! Errors as a SQL client sees them: a SQLSTATE, a message, and perhaps a place in the text.
+
+mod classify;
+
+use std::fmt;
+
+use datafusion::error::DataFusionError;
+
+/// PostgreSQL's five-character code for a kind of error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct SqlState(&'static str);
+
+macro_rules! states {
+    ($($name:ident = $code:literal,)*) => {
+        impl SqlState {
+            $(#[doc = concat!("SQLSTATE `", $code, "`.")] pub const $name: Self = Self($code);)*
+        }
+    };
+}
+
+states! {
+    CONNECTION_DOES_NOT_EXIST = "08003",
+    FEATURE_NOT_SUPPORTED = "0A000",
+    DATA_EXCEPTION = "22000",
+    STRING_DATA_RIGHT_TRUNCATION = "22001",
+    NUMERIC_VALUE_OUT_OF_RANGE = "22003",
+    INVALID_DATETIME_FORMAT = "22007",
+    DATETIME_FIELD_OVERFLOW = "22008",
+    DIVISION_BY_ZERO = "22012",
+    CHARACTER_NOT_IN_REPERTOIRE = "22021",
+    INVALID_PARAMETER_VALUE = "22023",
+    INVALID_TEXT_REPRESENTATION = "22P02",
+    BAD_COPY_FILE_FORMAT = "22P04",
+    NOT_NULL_VIOLATION = "23502",
+    UNIQUE_VIOLATION = "23505",
+    DEPENDENT_OBJECTS_STILL_EXIST = "2BP01",
+    INVALID_SCHEMA_NAME = "3F000",
+    SYNTAX_ERROR_OR_ACCESS_RULE_VIOLATION = "42000",
+    INSUFFICIENT_PRIVILEGE = "42501",
+    SYNTAX_ERROR = "42601",
+    DUPLICATE_COLUMN = "42701",
+    AMBIGUOUS_COLUMN = "42702",
+    UNDEFINED_COLUMN = "42703",
+    UNDEFINED_OBJECT = "42704",
+    DATATYPE_MISMATCH = "42804",
+    WRONG_OBJECT_TYPE = "42809",
+    CANNOT_COERCE = "42846",
+    UNDEFINED_FUNCTION = "42883",
+    UNDEFINED_TABLE = "42P01",
+    DUPLICATE_SCHEMA = "42P06",
+    DUPLICATE_TABLE = "42P07",
+    INVALID_TABLE_DEFINITION = "42P16",
+    INVALID_OBJECT_DEFINITION = "42P17",
+    DISK_FULL = "53100",
+    OUT_OF_MEMORY = "53200",
+    PROGRAM_LIMIT_EXCEEDED = "54000",
+    STATEMENT_TOO_COMPLEX = "54001",
+    OBJECT_NOT_IN_PREREQUISITE_STATE = "55000",
+    OBJECT_IN_USE = "55006",
+    QUERY_CANCELED = "57014",
+    IO_ERROR = "58030",
+    UNDEFINED_FILE = "58P01",
+    SNAPSHOT_TOO_OLD = "72000",
+    INTERNAL_ERROR = "XX000",
+    DATA_CORRUPTED = "XX001",
+}
+
+impl SqlState {
+    /// The code, such as `"23505"`.
+    pub fn code(self) -> &'static str {
+        self.0
+    }
+
+    /// An error of this kind.
+    pub fn error(self, message: impl Into<String>) -> Error {
+        Error {
+            sqlstate: self,
+            message: message.into(),
+            detail: None,
+            position: None,
+        }
+    }
+
+    /// An error of this kind, as the result of a function that DataFusion calls.
+    pub fn fail<T>(self, message: impl Into<String>) -> Result<T, DataFusionError> {
+        Err(self.error(message).into())
+    }
+}
+
+impl fmt::Display for SqlState {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(self.0)
+    }
+}
+
+/// Why a statement failed. A statement that fails changes nothing.
+#[derive(Clone, Debug)]
+pub struct Error {
+    sqlstate: SqlState,
+    message: String,
+    detail: Option<String>,
+    position: Option<(usize, usize)>,
+}
+
+impl Error {
+    pub fn sqlstate(&self) -> SqlState {
+        self.sqlstate
+    }
+
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
+    /// More about the cause, such as the key that was already there.
+    pub fn detail(&self) -> Option<&str> {
+        self.detail.as_deref()
+    }
+
+    /// The line and the character within it, both from 1, where the SQL is at fault.
+    pub fn position(&self) -> Option<(usize, usize)> {
+        self.position
+    }
+
+    #[must_use]
+    pub fn with_detail(mut self, detail: impl Into<String>) -> Self {
+        self.detail = Some(detail.into());
+        self
+    }
+
+    /// Adds where the fault lies, such as a column or a line of a file, to the detail.
+    #[must_use]
+    pub fn in_context(self, place: impl fmt::Display) -> Self {
+        let detail = match &self.detail {
+            Some(detail) => format!("{place}: {detail}"),
+            None => place.to_string(),
+        };
+        self.with_detail(detail)
+    }
+
+    /// Line 0 is how the parser says that it knows no place.
+    #[must_use]
+    pub fn at(mut self, line: u64, column: u64) -> Self {
+        if line > 0 {
+            self.position = Some((line as usize, column as usize));
+        }
+        self
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.message)?;
+        match &self.detail {
+            Some(detail) => write!(formatter, " ({detail})"),
+            None => Ok(()),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<Error> for DataFusionError {
+    fn from(error: Error) -> Self {
+        Self::External(Box::new(error))
+    }
+}

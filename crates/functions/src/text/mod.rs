@@ -1,0 +1,10 @@
+//! Values as PostgreSQL writes them in text, and back. Whatever is written reads back the same.
+
+mod datetime;
+mod input;
+mod nested;
+mod output;
+
+pub(crate) use datetime::durations_as_intervals;
+pub(crate) use input::parse_array;
+pub use output::TextFormatter;

@@ -1,0 +1,114 @@
+//! An open database.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use datafusion::execution::SessionState;
+use datafusion::prelude::SessionContext;
+use plaitdb_storage::disk::Disk;
+use plaitdb_storage::{Options, Store, StoreOptions};
+use plaitdb_tables::{SqlResult, Tables, WriteLimits, run_blocking};
+
+use crate::options::Resources;
+use crate::{Connection, Error, OpenOptions, Result, session};
+
+/// The most that one load or one statement's old row versions keep in memory.
+const MOST_WRITE_BYTES: usize = 1 << 30;
+
+/// A database, which one process at a time may have open. Clones share it.
+///
+/// It stays open until [`Database::close`], or until its last clone, [`Connection`] and
+/// `SessionContext` are dropped.
+#[derive(Clone, Debug)]
+pub struct Database {
+    shared: Arc<Shared>,
+}
+
+#[derive(Debug)]
+struct Shared {
+    tables: Arc<Tables>,
+    /// Plait's functions, rules and settings, without a catalog: one would point back here.
+    template: SessionState,
+}
+
+impl Database {
+    /// Opens the database in `directory` with default [`OpenOptions`], creating it if need be.
+    pub fn open(directory: impl AsRef<Path>) -> Result<Self> {
+        OpenOptions::new().open(directory)
+    }
+
+    /// A new database that is never stored.
+    pub fn open_in_memory() -> Result<Self> {
+        Self::open(":memory:")
+    }
+
+    pub(crate) fn start(disk: Arc<dyn Disk>, resources: &Resources) -> Result<Self> {
+        let write_bytes = (resources.working_bytes / 2).min(MOST_WRITE_BYTES);
+        let options = StoreOptions::default()
+            .engine(Options::default().buffer_pool_bytes(resources.buffer_pool_bytes))
+            .freezing(resources.freezing)
+            .version_memory_bytes(write_bytes / 4);
+        let limits = WriteLimits {
+            threads: resources.threads,
+            memory_bytes: write_bytes,
+            load_into_segments: resources.freezing,
+        };
+        let tables = Tables::open(Store::open(disk, options).sql()?, limits)?;
+        Ok(Self {
+            shared: Arc::new(Shared {
+                tables,
+                template: session::template(resources)?,
+            }),
+        })
+    }
+
+    pub fn connect(&self) -> Connection {
+        Connection::new(self.clone())
+    }
+
+    /// A DataFusion session whose default catalog is this database, with PostgreSQL's meaning for
+    /// types and arithmetic. Its `sql()` understands less than a [`Connection`] does; the
+    /// differences are listed in `docs/rust.md`.
+    pub fn session_context(&self) -> SessionContext {
+        session::new_context(self).0
+    }
+
+    /// Adds this database to `context` as the catalog `name`, so that its tables are called
+    /// `name.public.table`. The context's functions and settings stay as they are. Call this
+    /// before `PREPARE`: the context forgets its prepared statements.
+    pub fn attach(&self, context: &SessionContext, name: &str) -> Result<()> {
+        session::attach(self, context, name)
+    }
+
+    /// Verifies every checksum and every tree, and each primary key against its table.
+    /// Returns what is wrong, which is nothing for a healthy database.
+    pub async fn check(&self) -> Vec<Error> {
+        let tables = self.tables().clone();
+        run_blocking(move || Ok(tables.check()))
+            .await
+            .unwrap_or_else(|error| vec![error])
+    }
+
+    /// Waits for the statement that is writing, if any, and closes the database for all its
+    /// users. Nothing is lost without this; closing only saves the next opening a recovery.
+    pub async fn close(self) -> Result<()> {
+        self.tables().close().await
+    }
+
+    pub(crate) fn tables(&self) -> &Arc<Tables> {
+        &self.shared.tables
+    }
+
+    pub(crate) fn template(&self) -> &SessionState {
+        &self.shared.template
+    }
+}
+
+impl Drop for Shared {
+    /// Tasks of finished queries may hold the store a little longer, and must not keep it locked.
+    fn drop(&mut self) {
+        if let Err(error) = self.tables.store().close() {
+            tracing::warn!("the database will be recovered when it is next opened: {error}");
+        }
+    }
+}

@@ -1,0 +1,259 @@
+//! `information_schema`, with the declared SQL types and keys that DataFusion's own lacks.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::catalog::information_schema::InformationSchemaProvider;
+use datafusion::catalog::{MemoryCatalogProviderList, SchemaProvider, TableProvider};
+use datafusion::common::{Result, ScalarValue};
+use plaitdb_functions::SqlType;
+use plaitdb_tables::{
+    ColumnDefinition, INFORMATION_SCHEMA, PrimaryKey, Relation, RelationKind, RelationName,
+    SYSTEM_SCHEMA, TableDefinition,
+};
+
+use super::SessionTables;
+use super::system::{NUMBER, TEXT, listing, number, text};
+use crate::Database;
+
+const OWN_TABLES: [&str; 6] = [
+    "columns",
+    "key_column_usage",
+    "schemata",
+    "table_constraints",
+    "tables",
+    "views",
+];
+/// These describe the session, which DataFusion knows best.
+const DATAFUSION_TABLES: [&str; 3] = ["df_settings", "parameters", "routines"];
+
+#[derive(Debug)]
+pub(super) struct InformationSchema {
+    pub catalog_name: String,
+    pub database: Database,
+    pub session_tables: Arc<SessionTables>,
+}
+
+/// A table or view, stored or registered with the session.
+struct Listed {
+    name: RelationName,
+    table_type: &'static str,
+    columns: Vec<ColumnDefinition>,
+}
+
+impl InformationSchema {
+    fn listed(&self) -> Vec<Listed> {
+        let catalog = self.database.tables().catalog();
+        let stored = catalog.relations().map(|relation| Listed {
+            name: relation.name().clone(),
+            table_type: if relation.kind() == RelationKind::Table {
+                "BASE TABLE"
+            } else {
+                "VIEW"
+            },
+            columns: relation.columns().to_vec(),
+        });
+        let registered = self.session_tables.all().into_iter().map(|(name, table)| {
+            let schema = table.schema();
+            let columns = schema.fields().iter().filter_map(|field| {
+                let column = ColumnDefinition::new(field.name(), SqlType::for_field(field).ok()?);
+                Some(ColumnDefinition {
+                    nullable: field.is_nullable(),
+                    ..column
+                })
+            });
+            Listed {
+                name,
+                table_type: "LOCAL TEMPORARY",
+                columns: columns.collect(),
+            }
+        });
+        stored.chain(registered).collect()
+    }
+
+    fn place(&self, name: &RelationName) -> [ScalarValue; 3] {
+        [
+            text(&self.catalog_name),
+            text(&name.schema),
+            text(&name.name),
+        ]
+    }
+
+    fn schemata(&self) -> Result<Arc<dyn TableProvider>> {
+        let catalog = self.database.tables().catalog();
+        let names = catalog
+            .schemas()
+            .map(String::as_str)
+            .chain([INFORMATION_SCHEMA, SYSTEM_SCHEMA]);
+        let rows = names.map(|name| [text(&self.catalog_name), text(name)]);
+        listing([("catalog_name", TEXT), ("schema_name", TEXT)], rows)
+    }
+
+    fn tables(&self) -> Result<Arc<dyn TableProvider>> {
+        let rows = self.listed().into_iter().map(|table| {
+            let [catalog, schema, name] = self.place(&table.name);
+            [catalog, schema, name, text(table.table_type)]
+        });
+        listing(
+            ["table_catalog", "table_schema", "table_name", "table_type"].map(|name| (name, TEXT)),
+            rows,
+        )
+    }
+
+    fn views(&self) -> Result<Arc<dyn TableProvider>> {
+        let catalog = self.database.tables().catalog();
+        let rows = catalog.relations().filter_map(|relation| {
+            let Relation::View(view) = relation else {
+                return None;
+            };
+            let [catalog, schema, name] = self.place(&view.name);
+            Some([catalog, schema, name, text(&view.query)])
+        });
+        listing(
+            [
+                "table_catalog",
+                "table_schema",
+                "table_name",
+                "view_definition",
+            ]
+            .map(|name| (name, TEXT)),
+            rows,
+        )
+    }
+
+    fn columns(&self) -> Result<Arc<dyn TableProvider>> {
+        let mut rows = Vec::new();
+        for table in self.listed() {
+            for (column, position) in table.columns.iter().zip(1..) {
+                let [catalog, schema, name] = self.place(&table.name);
+                let [length, precision, scale, second_digits] =
+                    limits(&column.sql_type).map(ScalarValue::Int64);
+                rows.push([
+                    catalog,
+                    schema,
+                    name,
+                    text(&column.name),
+                    number(position),
+                    ScalarValue::Utf8View(column.default.clone()),
+                    text(if column.nullable { "YES" } else { "NO" }),
+                    text(column.sql_type.base_name()),
+                    length,
+                    precision,
+                    scale,
+                    second_digits,
+                    text(&column.sql_type.to_string()),
+                ]);
+            }
+        }
+        let columns = [
+            ("table_catalog", TEXT),
+            ("table_schema", TEXT),
+            ("table_name", TEXT),
+            ("column_name", TEXT),
+            ("ordinal_position", NUMBER),
+            ("column_default", TEXT),
+            ("is_nullable", TEXT),
+            ("data_type", TEXT),
+            ("character_maximum_length", NUMBER),
+            ("numeric_precision", NUMBER),
+            ("numeric_scale", NUMBER),
+            ("datetime_precision", NUMBER),
+            ("declared_type", TEXT),
+        ];
+        listing(columns, rows)
+    }
+
+    /// One row for each item that `describe` gives for a primary key, after the key's names.
+    fn keys<const N: usize>(
+        &self,
+        extra_columns: [(&'static str, DataType); N],
+        describe: impl Fn(&TableDefinition, &PrimaryKey) -> Vec<[ScalarValue; N]>,
+    ) -> Result<Arc<dyn TableProvider>> {
+        let mut rows = Vec::new();
+        for table in self.database.tables().catalog().tables() {
+            let Some(key) = table.primary_key() else {
+                continue;
+            };
+            let constraint = self.place(&RelationName::new(&table.name().schema, &key.name));
+            for extra in describe(table, key) {
+                rows.push([&constraint[..], &self.place(table.name()), &extra].concat());
+            }
+        }
+        let names = [
+            "constraint_catalog",
+            "constraint_schema",
+            "constraint_name",
+            "table_catalog",
+            "table_schema",
+            "table_name",
+        ];
+        listing(
+            [&names.map(|name| (name, TEXT))[..], &extra_columns].concat(),
+            rows,
+        )
+    }
+}
+
+/// Length, precision, scale, and digits of a second.
+fn limits(sql_type: &SqlType) -> [Option<i64>; 4] {
+    match *sql_type {
+        SqlType::Varchar(length) | SqlType::Char(length) => [Some(length.into()), None, None, None],
+        SqlType::Decimal { precision, scale } => {
+            [None, Some(precision.into()), Some(scale.into()), None]
+        }
+        SqlType::SmallInt => [None, Some(16), Some(0), None],
+        SqlType::Integer => [None, Some(32), Some(0), None],
+        SqlType::BigInt => [None, Some(64), Some(0), None],
+        SqlType::Real => [None, Some(24), None, None],
+        SqlType::Double => [None, Some(53), None, None],
+        SqlType::Time(digits) | SqlType::Timestamp(digits) | SqlType::TimestampTz(digits) => {
+            [None, None, None, Some(digits.into())]
+        }
+        _ => [None; 4],
+    }
+}
+
+#[async_trait]
+impl SchemaProvider for InformationSchema {
+    fn table_names(&self) -> Vec<String> {
+        OWN_TABLES
+            .iter()
+            .chain(&DATAFUSION_TABLES)
+            .map(|name| (*name).to_owned())
+            .collect()
+    }
+
+    fn table_exist(&self, name: &str) -> bool {
+        OWN_TABLES.contains(&name) || DATAFUSION_TABLES.contains(&name)
+    }
+
+    async fn table(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
+        let table = match name {
+            "schemata" => self.schemata(),
+            "tables" => self.tables(),
+            "views" => self.views(),
+            "columns" => self.columns(),
+            "table_constraints" => self.keys([("constraint_type", TEXT)], |_, _| {
+                vec![[text("PRIMARY KEY")]]
+            }),
+            "key_column_usage" => self.keys(
+                [("column_name", TEXT), ("ordinal_position", NUMBER)],
+                |table, key| {
+                    let columns = key.columns.iter().zip(1..);
+                    columns
+                        .map(|(column, position)| {
+                            [text(&table.columns()[*column].name), number(position)]
+                        })
+                        .collect()
+                },
+            ),
+            _ => {
+                return InformationSchemaProvider::new(Arc::new(MemoryCatalogProviderList::new()))
+                    .table(name)
+                    .await;
+            }
+        };
+        table.map(Some)
+    }
+}

@@ -1,0 +1,149 @@
+//! Builds DataFusion sessions over a database, and adds a database to other people's sessions.
+
+mod catalog;
+mod information;
+mod plain_ddl;
+mod schema;
+mod session_tables;
+mod system;
+
+use std::num::NonZero;
+use std::sync::Arc;
+
+use datafusion::catalog::{CatalogProviderList, MemoryCatalogProviderList};
+use datafusion::common::config::ConfigNonZeroUsize;
+use datafusion::execution::memory_pool::{GreedyMemoryPool, TrackConsumersPool};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
+use datafusion::optimizer::AnalyzerRule;
+use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
+use datafusion::prelude::{SessionConfig, SessionContext};
+use plaitdb_functions::with_postgres_semantics;
+use plaitdb_tables::{AmbiguousFilterGuard, DEFAULT_SCHEMA, RowChanges};
+
+use catalog::PlaitCatalog;
+pub(crate) use schema::{table_provider, view_definition};
+pub(crate) use session_tables::SessionTables;
+
+use crate::options::Resources;
+use crate::{Database, Result, SqlState, sql};
+
+/// What a database is called in its own sessions.
+pub(crate) const CATALOG_NAME: &str = "plait";
+
+/// The state that each of a database's sessions starts from.
+pub(crate) fn template(resources: &Resources) -> Result<SessionState> {
+    let mut config = SessionConfig::new()
+        .with_default_catalog_and_schema(CATALOG_NAME, DEFAULT_SCHEMA)
+        .with_create_default_catalog_and_schema(false)
+        .with_target_partitions(resources.threads);
+    let options = config.options_mut();
+    options.sql_parser.collect_spans = true;
+    options.sql_parser.recursion_limit = ConfigNonZeroUsize::try_new(sql::MAX_NESTING)?;
+    // Our statistics are never exact, and without this even a tiny table is spread over all cores.
+    options
+        .execution
+        .use_row_number_estimates_to_optimize_partitioning = true;
+    // Each partition of a sort sets this much aside, which must fit a small memory limit.
+    let reserve = &mut options.execution.sort_spill_reservation_bytes;
+    *reserve = (*reserve).min(resources.working_bytes / resources.threads / 8);
+
+    let named_consumers = NonZero::<usize>::MIN.saturating_add(2);
+    let pool = TrackConsumersPool::new(
+        GreedyMemoryPool::new(resources.working_bytes),
+        named_consumers,
+    );
+    let runtime = RuntimeEnvBuilder::new()
+        .with_memory_pool(Arc::new(pool))
+        .build_arc()?;
+
+    let mut builder = with_postgres_semantics(
+        SessionStateBuilder::new()
+            .with_config(config)
+            .with_runtime_env(runtime),
+    );
+    add_rules(&mut builder, RowChanges::default());
+    Ok(builder.build())
+}
+
+fn add_rules(builder: &mut SessionStateBuilder, row_changes: RowChanges) {
+    let rules = &mut builder.analyzer().get_or_insert_default().rules;
+    if rules.iter().all(|rule| rule.name() != row_changes.name()) {
+        rules.insert(0, Arc::new(row_changes));
+    }
+    AmbiguousFilterGuard::install(
+        &mut builder
+            .physical_optimizers()
+            .get_or_insert_with(PhysicalOptimizer::new)
+            .rules,
+    );
+}
+
+pub(crate) fn new_context(database: &Database) -> (SessionContext, Arc<SessionTables>) {
+    let session_tables = Arc::new(SessionTables::default());
+    let state = SessionStateBuilder::new_from_existing(database.template().clone())
+        .with_catalog_list(catalog_list(database, &session_tables))
+        .with_analyzer_rule(session_tables.planning_observer())
+        .build();
+    let context = SessionContext::new_with_state(state);
+    session_tables.read_files_with(context.state_weak_ref());
+    (context, session_tables)
+}
+
+fn catalog_list(
+    database: &Database,
+    session_tables: &Arc<SessionTables>,
+) -> Arc<dyn CatalogProviderList> {
+    let catalogs = MemoryCatalogProviderList::new();
+    let catalog = PlaitCatalog::new(CATALOG_NAME, database.clone(), session_tables.clone());
+    catalogs.register_catalog(CATALOG_NAME.to_owned(), Arc::new(catalog));
+    Arc::new(catalogs)
+}
+
+/// A session that knows only what is stored, so that a view means the same to everyone.
+fn stored_only_state(database: &Database) -> SessionState {
+    let mut state = database.template().clone();
+    state.register_catalog_list(catalog_list(database, &Arc::default()));
+    state
+}
+
+pub(crate) fn attach(database: &Database, context: &SessionContext, name: &str) -> Result<()> {
+    if context.catalog(name).is_some() {
+        return Err(SqlState::INVALID_PARAMETER_VALUE
+            .error(format!("the context already has a catalog \"{name}\"")));
+    }
+    let session_tables = Arc::new(SessionTables::default());
+    let catalog = PlaitCatalog::new(name, database.clone(), session_tables.clone());
+    context.register_catalog(name, Arc::new(catalog));
+
+    // Rules can be put in their place only by building the state again.
+    let state = context.state_ref();
+    let mut state = state.write();
+    let mut builder = SessionStateBuilder::new_from_existing(state.clone())
+        .with_session_id(state.session_id().to_owned())
+        .with_analyzer_rule(session_tables.planning_observer());
+    add_rules(&mut builder, RowChanges::with_checked_expressions());
+    let mut rebuilt = builder.build();
+    *rebuilt.config_mut() = state.config().clone();
+    restore_functions(&state, &mut rebuilt)?;
+    *state = rebuilt;
+    Ok(())
+}
+
+/// Building registers functions in no fixed order, so a built-in's alias can displace the
+/// function that the user had put under that name.
+fn restore_functions(original: &SessionState, rebuilt: &mut SessionState) -> Result<()> {
+    macro_rules! restore {
+        ($functions:ident, $register:ident) => {
+            for (name, function) in original.$functions() {
+                if rebuilt.$functions().get(name) != Some(function) {
+                    rebuilt.$register(function.clone())?;
+                }
+            }
+        };
+    }
+    restore!(scalar_functions, register_udf);
+    restore!(aggregate_functions, register_udaf);
+    restore!(window_functions, register_udwf);
+    Ok(())
+}

@@ -1,0 +1,117 @@
+//! The schema `plait`, whose tables describe the running database.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::array::{RecordBatch, new_empty_array};
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::catalog::{SchemaProvider, TableProvider};
+use datafusion::common::{Result, ScalarValue};
+use datafusion::datasource::{MemTable, ViewTable, provider_as_source};
+use datafusion::logical_expr::LogicalPlanBuilder;
+use plaitdb_tables::SqlResult;
+
+use crate::Database;
+
+pub(super) const TEXT: DataType = DataType::Utf8View;
+pub(super) const NUMBER: DataType = DataType::Int64;
+
+const TABLE_NAMES: [&str; 2] = ["counters", "storage"];
+
+#[derive(Debug)]
+pub(super) struct SystemSchema {
+    pub database: Database,
+}
+
+impl SystemSchema {
+    fn counters(&self) -> Result<Arc<dyn TableProvider>> {
+        let counters = self.database.tables().store().counters().values();
+        let rows = counters
+            .into_iter()
+            .map(|(name, value)| [text(name), number(value)]);
+        listing([("name", TEXT), ("value", NUMBER)], rows)
+    }
+
+    fn storage(&self) -> Result<Arc<dyn TableProvider>> {
+        let tables = self.database.tables();
+        let mut rows = Vec::new();
+        for table in tables.catalog().tables() {
+            let stats = tables.store().table_stats(table.id()).sql()?;
+            rows.push([
+                text(&table.name().schema),
+                text(&table.name().name),
+                number(stats.rows),
+                number(stats.heap_rows),
+                number(stats.segments as u64),
+                number(stats.bytes),
+            ]);
+        }
+        let columns = [
+            ("table_schema", TEXT),
+            ("table_name", TEXT),
+            ("total_rows", NUMBER),
+            ("heap_rows", NUMBER),
+            ("segments", NUMBER),
+            ("bytes", NUMBER),
+        ];
+        listing(columns, rows)
+    }
+}
+
+#[async_trait]
+impl SchemaProvider for SystemSchema {
+    fn table_names(&self) -> Vec<String> {
+        TABLE_NAMES.map(str::to_owned).into()
+    }
+
+    fn table_exist(&self, name: &str) -> bool {
+        TABLE_NAMES.contains(&name)
+    }
+
+    async fn table(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
+        match name {
+            "counters" => self.counters().map(Some),
+            "storage" => self.storage().map(Some),
+            _ => Ok(None),
+        }
+    }
+}
+
+pub(super) fn text(value: &str) -> ScalarValue {
+    ScalarValue::Utf8View(Some(value.to_owned()))
+}
+
+pub(super) fn number(value: u64) -> ScalarValue {
+    ScalarValue::Int64(i64::try_from(value).ok())
+}
+
+/// A read-only table of `rows`.
+pub(super) fn listing(
+    columns: impl AsRef<[(&'static str, DataType)]>,
+    rows: impl IntoIterator<Item = impl AsRef<[ScalarValue]>>,
+) -> Result<Arc<dyn TableProvider>> {
+    let columns = columns.as_ref();
+    let rows: Vec<_> = rows.into_iter().collect();
+    let mut arrays = Vec::new();
+    for (position, (_, data_type)) in columns.iter().enumerate() {
+        arrays.push(match rows.is_empty() {
+            true => new_empty_array(data_type),
+            false => {
+                ScalarValue::iter_to_array(rows.iter().map(|row| row.as_ref()[position].clone()))?
+            }
+        });
+    }
+    let fields = columns
+        .iter()
+        .map(|(name, data_type)| Field::new(*name, data_type.clone(), true));
+    let batch = RecordBatch::try_new(Arc::new(Schema::new(fields.collect::<Vec<_>>())), arrays)?;
+    // A bare memory table would accept writes, and then forget them.
+    let table = provider_as_source(Arc::new(MemTable::try_new(
+        batch.schema(),
+        vec![vec![batch]],
+    )?));
+    Ok(Arc::new(ViewTable::new(
+        LogicalPlanBuilder::scan("listing", table, None)?.build()?,
+        None,
+    )))
+}

@@ -1,0 +1,119 @@
+//! The parser accepts many dialects' clauses. Those that would have no effect are refused here.
+
+use std::fmt::Display;
+use std::ops::ControlFlow;
+
+use datafusion::sql::sqlparser::ast::{self, Visit, Visitor};
+
+use crate::{Error, Result, SqlState};
+
+pub(crate) fn unsupported(what: impl Display) -> Error {
+    SqlState::FEATURE_NOT_SUPPORTED.error(format!("{what} is not supported"))
+}
+
+pub(crate) fn refuse_if(present: bool, what: &str) -> Result<()> {
+    if present {
+        Err(unsupported(what))
+    } else {
+        Ok(())
+    }
+}
+
+/// Refuses whatever `written` has that `understood`, rebuilt from the parts we know, has not.
+/// This way a clause that a later parser learns is refused too.
+pub(crate) fn refuse_difference(written: &impl Display, understood: &impl Display) -> Result<()> {
+    let (written, understood) = (written.to_string(), understood.to_string());
+    if written == understood {
+        return Ok(());
+    }
+    let (written, understood): (Vec<_>, Vec<_>) = (
+        written.split(' ').collect(),
+        understood.split(' ').collect(),
+    );
+    let before = written
+        .iter()
+        .zip(&understood)
+        .take_while(|(one, other)| one == other)
+        .count();
+    let (written, understood) = (&written[before..], &understood[before..]);
+    let after = written
+        .iter()
+        .rev()
+        .zip(understood.iter().rev())
+        .take_while(|(one, other)| one == other)
+        .count();
+    Err(unsupported(written[..written.len() - after].join(" ")))
+}
+
+/// Refuses the parts of a query that DataFusion's planner passes over in silence.
+pub(crate) fn refuse_ignored_clauses(statement: &impl Visit) -> Result<()> {
+    statement
+        .visit(&mut IgnoredClauses)
+        .break_value()
+        .map_or(Ok(()), |clause| Err(unsupported(clause)))
+}
+
+struct IgnoredClauses;
+
+fn first_present<const N: usize>(clauses: [(bool, &'static str); N]) -> ControlFlow<&'static str> {
+    clauses
+        .into_iter()
+        .try_for_each(|(present, name)| match present {
+            true => ControlFlow::Break(name),
+            false => ControlFlow::Continue(()),
+        })
+}
+
+impl Visitor for IgnoredClauses {
+    type Break = &'static str;
+
+    fn pre_visit_query(&mut self, query: &ast::Query) -> ControlFlow<Self::Break> {
+        use ast::SetExpr::{Delete, Insert, Merge, Update};
+        first_present([
+            (!query.locks.is_empty(), "FOR UPDATE or FOR SHARE"),
+            (query.for_clause.is_some(), "FOR XML or FOR JSON"),
+            (query.settings.is_some(), "SETTINGS"),
+            (query.format_clause.is_some(), "FORMAT"),
+            (
+                matches!(*query.body, Insert(_) | Update(_) | Delete(_) | Merge(_)),
+                "WITH in a statement that writes",
+            ),
+        ])
+    }
+
+    fn pre_visit_select(&mut self, select: &ast::Select) -> ControlFlow<Self::Break> {
+        first_present([
+            (select.into.is_some(), "SELECT INTO (use CREATE TABLE AS)"),
+            (select.prewhere.is_some(), "PREWHERE"),
+            (!select.connect_by.is_empty(), "CONNECT BY"),
+            (select.exclude.is_some(), "EXCLUDE after the select list"),
+        ])
+    }
+
+    fn pre_visit_table_factor(&mut self, factor: &ast::TableFactor) -> ControlFlow<Self::Break> {
+        match factor {
+            ast::TableFactor::Table {
+                with_hints,
+                version,
+                with_ordinality,
+                partitions,
+                sample,
+                index_hints,
+                ..
+            } => first_present([
+                (
+                    !with_hints.is_empty() || !index_hints.is_empty(),
+                    "a table hint",
+                ),
+                (version.is_some(), "reading a past version of a table"),
+                (*with_ordinality, "WITH ORDINALITY"),
+                (!partitions.is_empty(), "PARTITION"),
+                (sample.is_some(), "TABLESAMPLE"),
+            ]),
+            ast::TableFactor::Derived { sample, .. } => {
+                first_present([(sample.is_some(), "TABLESAMPLE")])
+            }
+            _ => ControlFlow::Continue(()),
+        }
+    }
+}
