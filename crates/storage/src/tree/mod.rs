@@ -37,6 +37,9 @@ use write::WriterState;
 const MAX_DEPTH: usize = 64;
 const OUT_OF_ORDER: &str = "the keys that lead to the page are out of order";
 
+/// Sees a key and its value, and says whether the scan goes on.
+type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
+
 /// A handle on a tree, which keeps its file from being deleted.
 #[derive(Clone)]
 pub(crate) struct Tree(Arc<Shared>);
@@ -87,11 +90,7 @@ impl Tree {
 
     /// Visits keys and values in ascending order. `visit` runs under a leaf's latch, so it must
     /// not call into any tree or wait for a thread that does.
-    pub(crate) fn scan(
-        &self,
-        from: Bound<&[u8]>,
-        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> Result<()> {
+    pub(crate) fn scan(&self, from: Bound<&[u8]>, visit: &mut Visitor) -> Result<()> {
         let mut next = match from {
             Bound::Included(key) => Some(key.to_vec()),
             Bound::Excluded(key) => Some([key, &[0]].concat()),

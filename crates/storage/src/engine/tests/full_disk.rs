@@ -23,9 +23,10 @@ fn random_work_on_a_full_disk_loses_nothing() {
                 disk.used_bytes() + spare
             }));
             let crashes = work.rng.random_ratio(1, 3);
-            let end = || match crashes {
-                true => disk.cut_power(),
-                false => {}
+            let end = || {
+                if crashes {
+                    disk.cut_power();
+                }
             };
             if let Err(error) = work.run(&engine, 400, end) {
                 assert!(error.is_disk_full(), "seed {seed}: {error}");
