@@ -1,8 +1,8 @@
 //! The thread that does maintenance unasked.
 //!
 //! It looks at changed tables in rounds, and runs a task once its rows have stayed the same from
-//! one round to the next. Rows that never rest are copied in the end while writers wait. A task
-//! that fails is tried again after ever longer pauses.
+//! one round to the next. Rows that never rest are copied in the end while writers wait, but
+//! only one task a round. A task that fails is tried again after ever longer pauses.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -48,6 +48,7 @@ struct History {
 
 fn run_round(shared: &Arc<Shared>, tables: BTreeSet<TableId>, mut earlier: Waiting) -> Waiting {
     let mut waiting = Waiting::new();
+    let mut made_writers_wait = false;
     for table in tables {
         let tasks = plan(shared, table, Effort::Routine).unwrap_or_else(|error| {
             tracing::warn!(%error, table = table.0, "maintenance could not be planned");
@@ -61,7 +62,7 @@ fn run_round(shared: &Arc<Shared>, tables: BTreeSet<TableId>, mut earlier: Waiti
         for task in tasks {
             let key = (table, task.kind, task.ids.start);
             let mut history = earlier.remove(&key).unwrap_or_default();
-            let outcome = attempt(shared, task, &mut history);
+            let outcome = attempt(shared, task, &mut history, &mut made_writers_wait);
             if shared.writers.ensure_open().is_err() {
                 return waiting;
             }
@@ -79,26 +80,32 @@ fn run_round(shared: &Arc<Shared>, tables: BTreeSet<TableId>, mut earlier: Waiti
 }
 
 /// Runs the task if its time has come. Returns whether it is done.
-fn attempt(shared: &Arc<Shared>, task: Task, history: &mut History) -> Result<bool> {
+fn attempt(
+    shared: &Arc<Shared>,
+    task: Task,
+    history: &mut History,
+    made_writers_wait: &mut bool,
+) -> Result<bool> {
     let cold = history.changes.replace(task.changes) == Some(task.changes);
     history.rounds = history.rounds.saturating_add(1);
     if history.pause_rounds > 0 {
         history.pause_rounds -= 1;
         return Ok(false);
     }
-    let overdue = history.rounds > PATIENCE_ROUNDS && task.may_stop_writers;
+    let overdue = history.rounds > PATIENCE_ROUNDS && task.may_stop_writers && !*made_writers_wait;
     if !(cold || overdue || task.kind == MaintenanceKind::Purge) {
         return Ok(false);
     }
     let _maintenance = shared.maintenance.lock();
     checkpoint_if_due(&shared.engine);
-    // A checkpoint or a vacuum may have done the work while this thread waited.
-    if !task.is_current(shared) && !overdue {
+    if overdue {
+        *made_writers_wait = true;
+        let step = Maintenance::new(shared, task);
+        return step.finish_exclusively().map(|()| true);
+    }
+    // Earlier tasks take time, and a checkpoint may have done this one meanwhile.
+    if task.kind != MaintenanceKind::Purge && !task.is_current(shared) {
         return Ok(false);
     }
-    let step = Maintenance::new(shared, task);
-    match overdue {
-        true => step.finish_exclusively().map(|()| true),
-        false => step.finish(),
-    }
+    Maintenance::new(shared, task).finish()
 }

@@ -124,10 +124,6 @@ pub(super) fn plan(shared: &Shared, table: TableId, effort: Effort) -> Result<Ve
 /// How many of the leading extents to replace by one segment. The first is a segment.
 fn segments_to_rewrite(extents: &[&Extent], segment_rows: u64, effort: Effort) -> usize {
     let first = extents[0];
-    // Dropping a segment needs no free space, so it is never made to depend on a merge.
-    if first.live_rows() == 0 {
-        return 1;
-    }
     let stored = first.segment().map_or(0, |file| file.rows.into());
     let mut count = usize::from(effort.is_worth_rewriting(stored, stored - first.live_rows()));
     let (mut rows, mut largest) = (first.live_rows(), first.live_rows());
@@ -135,7 +131,7 @@ fn segments_to_rewrite(extents: &[&Extent], segment_rows: u64, effort: Effort) -
         rows += next.live_rows();
         largest = largest.max(next.live_rows());
         let fits = rows <= segment_rows && next.ids.end - first.ids.start <= u32::MAX.into();
-        if !fits || next.segment().is_none() || next.live_rows() == 0 {
+        if !fits || next.segment().is_none() {
             break;
         }
         if effort.is_worth_merging(rows, largest) {

@@ -18,7 +18,7 @@ use crate::{Error, NewFile, PendingSegment, Result, Snapshot, Transaction};
 pub enum MaintenanceKind {
     /// Copies a range of heap rows into a segment.
     Freeze,
-    /// Replaces neighbouring segments by one that has only their live rows, or by none.
+    /// Replaces neighbouring segments by one that has only their live rows.
     Rewrite,
     /// Frees the heap pages of rows that have been frozen.
     Purge,
@@ -36,15 +36,14 @@ pub struct Maintenance {
 enum Prepared {
     Segment {
         sources: Vec<Extent>,
-        /// `None` if the sources have no live row.
-        segment: Option<PendingSegment>,
+        segment: PendingSegment,
     },
     Heap {
         source: Arc<Layout>,
         file: NewFile,
     },
     Purge,
-    /// The table was dropped.
+    /// The table, or the rows, are gone.
     Nothing,
 }
 
@@ -93,6 +92,9 @@ impl Maintenance {
         Ok(match self.task.kind {
             MaintenanceKind::Freeze | MaintenanceKind::Rewrite => {
                 let sources: Vec<_> = self.task.extents(&layout).cloned().collect();
+                if sources.is_empty() {
+                    return Ok(Prepared::Nothing);
+                }
                 let segment = self.copy_to_segment(&snapshot, &layout, &sources)?;
                 Prepared::Segment { sources, segment }
             }
@@ -109,11 +111,7 @@ impl Maintenance {
         snapshot: &Snapshot,
         layout: &Arc<Layout>,
         sources: &[Extent],
-    ) -> Result<Option<PendingSegment>> {
-        let live_rows: u64 = sources.iter().map(Extent::live_rows).sum();
-        if live_rows == 0 {
-            return Ok(None);
-        }
+    ) -> Result<PendingSegment> {
         let first_id = sources[0].ids.start;
         let mut builder = SegmentBuilder::new(&self.shared.engine, &layout.schema)?;
         let morsels = sources
@@ -132,13 +130,14 @@ impl Maintenance {
             }
         }
         let segment = builder.finish()?;
+        let live_rows: u64 = sources.iter().map(Extent::live_rows).sum();
         // The sources are about to be thrown away, so a doubt must stop the step.
         if u64::from(segment.rows) != live_rows {
             let (ids, found) = (&self.task.ids, segment.rows);
             let detail = format!("ids {ids:?} have {found} rows, not {live_rows}");
             return Err(Error::corrupt(layout.heap.path(), 0, detail));
         }
-        Ok(Some(segment))
+        Ok(segment)
     }
 
     fn copy_heap(&self, snapshot: &Snapshot, layout: &Layout) -> Result<NewFile> {
@@ -172,12 +171,10 @@ impl Maintenance {
         let mut transaction = Transaction::begin(&shared, turn)?;
         let counters = shared.engine.counters();
         let counter = match prepared {
-            Some(Prepared::Segment { sources, segment })
-                if !sources.is_empty() && sources.iter().all(unchanged) =>
-            {
+            Some(Prepared::Segment { sources, segment }) if sources.iter().all(unchanged) => {
                 transaction.edit(task.table, |draft, writer| {
-                    let segment = adopt(writer, &current.schema, Vec::from_iter(segment))?.pop();
-                    draft.replace_extents(writer, &sources, segment)
+                    let mut adopted = adopt(writer, &current.schema, vec![segment])?;
+                    draft.replace_extents(writer, &sources, adopted.remove(0))
                 })?;
                 Some(match sources[0].segment() {
                     Some(_) => &counters.segments_rewritten,

@@ -34,16 +34,13 @@ impl Morsel {
             Content::Heap { .. } => HEAP_MORSEL_IDS,
             Content::Frozen { .. } => span,
         };
-        let starts = (start..end).step_by(step as usize);
-        starts
-            .filter(|_| extent.live_rows() > 0)
-            .map(move |start| Self {
-                snapshot: snapshot.clone(),
-                layout: layout.clone(),
-                ids: start..end.min(start + step),
-                rows: extent.live_rows().saturating_mul(step.min(end - start)) / span,
-                content: extent.content.clone(),
-            })
+        (start..end).step_by(step as usize).map(move |start| Self {
+            snapshot: snapshot.clone(),
+            layout: layout.clone(),
+            ids: start..end.min(start + step),
+            rows: extent.live_rows().saturating_mul(step.min(end - start)) / span,
+            content: extent.content.clone(),
+        })
     }
 
     /// How many live rows it has: exact for a segment, an estimate for heap rows.

@@ -191,6 +191,9 @@ impl Draft {
             extent.changes += 1;
             let block = position / DeleteBits::BLOCK_ROWS;
             self.unsaved_blocks.insert((extent.ids.start, block));
+            if deleted.count() == file.rows {
+                self.unsaved_extents.insert(extent.ids.start);
+            }
             return Ok(());
         }
         Err(no_such_row(self.layout.table, id))
@@ -209,12 +212,12 @@ impl Draft {
         self.layout.column_stats = Arc::default();
     }
 
-    /// Replaces adjacent extents by a segment that has their live rows, if they have any.
+    /// Replaces adjacent extents by a segment that has their live rows.
     pub(crate) fn replace_extents(
         &mut self,
         writer: &mut Writer,
         old: &[Extent],
-        segment: Option<Content>,
+        content: Content,
     ) -> Result<()> {
         for extent in old {
             self.remove_extent(writer, extent.ids.start)?;
@@ -224,7 +227,7 @@ impl Draft {
                 Arc::make_mut(&mut self.layout.stale).push(extent.ids.clone());
             }
         }
-        if let (Some(first), Some(last), Some(content)) = (old.first(), old.last(), segment) {
+        if let (Some(first), Some(last)) = (old.first(), old.last()) {
             self.add_segment(Extent {
                 ids: first.ids.start..last.ids.end,
                 // The new extent starts where the first did, and must not be mistaken for it.
@@ -290,12 +293,13 @@ impl Draft {
         writer.delete_record(&records::table_key(self.layout.table))
     }
 
-    /// Brings the table's records up to date, and returns the layout that they describe.
+    /// Brings the table's records up to date, and returns the layout that they describe. Extents
+    /// without a live row are removed.
     pub(crate) fn save(mut self, writer: &mut Writer) -> Result<Layout> {
         let table = self.layout.table;
         for start in std::mem::take(&mut self.unsaved_extents) {
             match self.layout.extents.get(start) {
-                Some(extent) if extent.segment().is_none() && extent.live_rows() == 0 => {
+                Some(extent) if extent.live_rows() == 0 => {
                     self.remove_extent(writer, start)?;
                 }
                 Some(extent) => {

@@ -3,6 +3,7 @@
 //! The row ids of a table are divided into *extents*. An extent's rows are either in the heap
 //! file, a tree keyed by row id, or frozen in one segment file, beside a bit for each that has
 //! been deleted since. An id outside every extent has no row, whatever the heap file holds.
+//! A committed extent has at least one row.
 //!
 //! ```text
 //! ids    0 ........ 131072 ... 131500 ........ 262572 ... 263000

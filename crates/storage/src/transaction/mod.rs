@@ -222,9 +222,11 @@ impl Transaction {
         let Some(txn) = self.txn.take() else {
             return Ok(());
         };
-        self.drafts.clear();
-        self.indexes.clear();
         let outcome = txn.rollback();
+        // Undone inserts can leave a heap file mostly free.
+        for &table in self.drafts.keys() {
+            self.shared.agenda.watch(table);
+        }
         self.end_undone();
         outcome
     }
@@ -280,9 +282,7 @@ pub(crate) fn adopt(
         sizes.push((segment.file.id(), segment.rows, segment.bytes));
         files.push(segment.file);
     }
-    if !files.is_empty() {
-        writer.txn.adopt(files)?;
-    }
+    writer.txn.adopt(files)?;
     let content = |(id, rows, bytes)| Ok(Content::frozen(writer.engine.file(id)?, rows, bytes));
     sizes.into_iter().map(content).collect()
 }

@@ -18,8 +18,10 @@ fn cold_rows_freeze_and_their_space_comes_back() {
     fixture.insert(&rows(0..10 * SEGMENT as i64 + 1, &"x".repeat(3000)));
     eventually(|| fixture.stats().heap_rows == 1);
     eventually(|| file_bytes(&fixture.disk, PAGE_FILES) < 200_000);
-    fixture.delete(&ids(0..10 * SEGMENT as u64));
-    eventually(|| count_files(&fixture.disk, SEGMENT_FILES) == 0);
+    let mut most = ids(0..10 * SEGMENT as u64);
+    most.retain(|id| id.0 % 16 != 0);
+    fixture.delete(&most);
+    eventually(|| count_files(&fixture.disk, SEGMENT_FILES) == 1);
 
     // With nothing left to do, the thread leaves the disk alone.
     eventually(|| {
@@ -43,6 +45,19 @@ fn a_busy_row_does_not_keep_its_range_from_freezing() {
         }) != [RowId(3)]
     });
     assert_eq!(fixture.rows().len(), SEGMENT);
+}
+
+#[test]
+fn the_space_of_a_rollback_comes_back() {
+    let fixture = fixture();
+    let mut transaction = fixture.store.begin().unwrap();
+    let many = batch(&rows(0..700, &"x".repeat(3000)));
+    transaction.insert(fixture.table, &many).unwrap();
+    assert!(file_bytes(&fixture.disk, PAGE_FILES) > 2_000_000);
+    // By now the thread has lost interest in the new table.
+    std::thread::sleep(10 * ROUND);
+    transaction.rollback().unwrap();
+    eventually(|| file_bytes(&fixture.disk, PAGE_FILES) < 200_000);
 }
 
 #[test]

@@ -10,11 +10,12 @@ use plaitdb_storage::{MaintenanceKind, Store};
 use rand::Rng;
 
 use crate::support::*;
-use crate::workload::{Phase, Workload};
+use crate::workload::{Phase, WRONG_ROWS, Workload};
 
 const DEFAULT_SEEDS: u64 = 1000;
 const CRASHES_PER_SEED: usize = 4;
-const LOG_FILE_PREFIX: &str = "log";
+/// Leaves out a log file that is being made, so that only records go unsynced.
+const LOG_FILE_PREFIX: &str = "log-0";
 
 fn setting(name: &str) -> Option<u64> {
     let value = std::env::var(name).ok()?;
@@ -112,11 +113,13 @@ fn acknowledged_transactions_survive_power_loss() {
 
 #[test]
 fn the_same_test_fails_when_the_log_is_not_synced() {
-    let fails = |&seed: &u64| {
+    let problem = |seed| {
         let disk = FaultyDisk::new(seed);
         disk.ignore_syncs_of(LOG_FILE_PREFIX);
-        crash_repeatedly(seed, &disk).is_err()
+        crash_repeatedly(seed, &disk).err()
     };
-    let failures = (0..30).filter(fails).count();
-    assert!(failures >= 15, "only {failures} of 30 seeds failed");
+    let problems: Vec<_> = (0..60).filter_map(problem).collect();
+    assert!(problems.len() >= 30, "only {} seeds failed", problems.len());
+    // Recovery notices most of the losses itself. The model must catch the others.
+    assert!(problems.iter().any(|text| text.starts_with(WRONG_ROWS)));
 }

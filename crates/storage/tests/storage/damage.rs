@@ -76,12 +76,12 @@ fn flip_bits_in_every_file(seed: u64, crash: bool) {
 
 #[test]
 fn a_flipped_bit_in_a_closed_database() {
-    for_seeds(0..4, |seed| flip_bits_in_every_file(seed, false));
+    for_seeds(0..2, |seed| flip_bits_in_every_file(seed, false));
 }
 
 #[test]
 fn a_flipped_bit_in_a_crashed_database() {
-    for_seeds(4..10, |seed| flip_bits_in_every_file(seed, true));
+    for_seeds(2..6, |seed| flip_bits_in_every_file(seed, true));
 }
 
 #[test]

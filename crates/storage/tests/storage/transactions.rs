@@ -7,8 +7,14 @@ use plaitdb_storage::*;
 
 use crate::support::*;
 
+const _: () = {
+    const fn moves_between_threads<T: Send + 'static>() {}
+    moves_between_threads::<(Transaction, Morsel, MorselReader)>();
+    moves_between_threads::<(PendingSegment, IndexBuilder, Arc<KeySorter>, SortedKeys)>();
+};
+
 #[test]
-fn a_one_row_statement_costs_one_sync_and_little_log() {
+fn a_one_row_statement_costs_one_sync_and_a_few_pages() {
     let fixture = Fixture::new(
         StoreOptions::default()
             .background(false)

@@ -28,6 +28,9 @@ impl ModelTable {
 
 pub type Model = BTreeMap<TableId, ModelTable>;
 
+/// Starts the message for a store that is sound, but holds something other than the model.
+pub const WRONG_ROWS: &str = "the rows are wrong";
+
 /// Long enough for an index to have several pages.
 fn index_key(row: &Row) -> Vec<u8> {
     row.key.to_le_bytes().repeat(8)
@@ -120,7 +123,7 @@ impl Workload {
         self.release();
         let found = read_model(store).map_err(|error| error.to_string())??;
         if found != self.model && Some(&found) != self.in_doubt.as_ref() {
-            return Err(format!("found {found:?}\nand not {:?}", self.model));
+            return Err(format!("{WRONG_ROWS}: {found:?}\nand not {:?}", self.model));
         }
         (self.model, self.in_doubt) = (found, None);
         if let Some(problem) = store.check().first() {
