@@ -39,6 +39,8 @@ fn sorts_from_two_threads_within_any_budget() {
         let pushes: Vec<_> = sizes.map(|rows| random_push(&mut rng, rows)).collect();
         let disk = FaultyDisk::new(seed);
         let sorter = sorter(&disk, memory_bytes);
+        // Files are removed only while their database is open.
+        let _engine = sorter.engine.clone();
         let files = disk.list().unwrap();
         std::thread::scope(|scope| {
             for half in pushes.chunks(20) {

@@ -108,8 +108,7 @@ impl Draft {
             let detail = format!("row {id} exists before its id was given out");
             return Err(Error::corrupt(self.layout.heap.path(), 0, detail));
         }
-        let last = self.layout.extents.last();
-        let open = last.filter(|e| e.segment().is_none() && id - e.ids.start < writer.extent_ids);
+        let open = self.extent_open_for(id, writer.extent_ids);
         let start = open.map_or(id, |extent| extent.ids.start);
         match self.layout.extents.get_mut(start) {
             Some(extent) => extent.ids.end = id + 1,
@@ -120,6 +119,16 @@ impl Draft {
         }
         self.count_heap_change(id, None, Some(row));
         Ok(RowId(id))
+    }
+
+    /// The last extent, if it may grow to take in a new id.
+    fn extent_open_for(&self, id: u64, extent_ids: u64) -> Option<&Extent> {
+        let last = self.layout.extents.last()?;
+        let has_room = last.segment().is_none() && id - last.ids.start < extent_ids;
+        // Growing across the place of a removed segment must not bring its stale rows back.
+        let mut stale = self.layout.stale.iter();
+        let crosses_stale = last.ids.end < id && stale.any(|ids| ids.start >= last.ids.end);
+        (has_room && !crosses_stale).then_some(last)
     }
 
     /// Returns the row's id, which is new if the row was frozen.

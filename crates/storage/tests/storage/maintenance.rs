@@ -138,6 +138,28 @@ fn frozen_rows_leave_the_heap_once_no_snapshot_reads_them_there() {
 }
 
 #[test]
+fn an_insert_does_not_revive_the_stale_rows_before_it() {
+    let fixture = Fixture::with_rows(1);
+    fixture.load(&rows(1..2, "loaded"));
+    fixture.insert(&rows(2..10, "stale"));
+    let _old = fixture.store.snapshot();
+    // The first heap extent is too large to freeze on this disk. The second is not.
+    let noise: String = (0..20_000u64).map(|n| n.pow(4).to_string()).collect();
+    fixture.update(&[RowId(0)], &rows(0..1, &noise));
+    fixture
+        .disk
+        .set_capacity(Some(fixture.disk.used_bytes() + 20_000));
+    assert!(fixture.store.vacuum(None).unwrap_err().is_disk_full());
+    fixture.disk.set_capacity(None);
+    assert_eq!(fixture.stats().heap_rows, 1);
+
+    fixture.delete(&ids(1..10));
+    let new = fixture.insert(&rows(10..11, "new"));
+    assert!(fixture.rows().into_keys().eq([RowId(0), new]));
+    fixture.assert_sound();
+}
+
+#[test]
 fn an_adopted_file_survives_the_recycling_of_its_log_record() {
     let mut fixture = Fixture::with_rows(0);
     fixture.load(&rows(0..50, "loaded"));
