@@ -30,8 +30,8 @@ fn an_old_value_is_found_after_its_row_is_changed_and_frozen() {
     fixture.store.vacuum(None).unwrap();
     assert_eq!(fixture.stats().heap_rows, 0);
     assert_eq!(search(&old, fixture.table, 5, 5), [5]);
-    assert_eq!(search(&old, fixture.table, 100, 200), []);
-    assert_eq!(search(&fixture.store.snapshot(), fixture.table, 5, 5), []);
+    assert!(search(&old, fixture.table, 100, 200).is_empty());
+    assert!(search(&fixture.store.snapshot(), fixture.table, 5, 5).is_empty());
 }
 
 #[test]
