@@ -12,7 +12,9 @@ import duckdb
 
 
 def connect(request: dict[str, Any]) -> duckdb.DuckDBPyConnection:
-    return duckdb.connect(request["path"], config={"threads": request["threads"]})
+    connection = duckdb.connect(request["path"], config={"threads": request["threads"]})
+    # The bar would be drawn among the replies.
+    return connection.execute("SET enable_progress_bar = false")
 
 
 def load(request: dict[str, Any]) -> dict[str, Any]:
@@ -25,11 +27,12 @@ def load(request: dict[str, Any]) -> dict[str, Any]:
 
 
 def query(connection: duckdb.DuckDBPyConnection, sql: str) -> dict[str, Any]:
-    """Times the query without the cost of turning its rows into Python objects."""
+    """Times the query up to its result in Arrow, as the other engines are timed."""
     started = time.perf_counter()
-    result = connection.sql(sql).execute()
+    table = connection.sql(sql).to_arrow_table()
     seconds = time.perf_counter() - started
-    rows = [["" if value is None else str(value) for value in row] for row in result.fetchall()]
+    values = zip(*(column.to_pylist() for column in table.columns), strict=True)
+    rows = [["" if value is None else str(value) for value in row] for row in values]
     return {"seconds": seconds, "rows": rows}
 
 

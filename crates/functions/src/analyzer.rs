@@ -8,18 +8,18 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRewriter};
-use datafusion::common::{DFSchema, Result};
+use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::expr::{Cast, WindowFunctionDefinition};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
-    BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, Union, cast,
+    BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, Union, lit,
 };
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercionRewriter;
 
 use crate::SqlType;
-use crate::arithmetic::{Digits, Operation};
+use crate::arithmetic::{Digits, Operation, is_operator};
 use crate::cast::cast_expr;
 use crate::planner::is_text_literal;
 use crate::totals::checked_stand_in;
@@ -113,6 +113,16 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                     .collect(),
                 schema,
             )?;
+            for item in std::iter::once(list.expr.as_mut()).chain(&mut list.list) {
+                // A list is searched by bits, where -0 is not 0. Adding zero makes it so.
+                let data_type = item.get_type(schema)?;
+                if data_type.is_floating() {
+                    *item = Operation::Add.call(vec![
+                        std::mem::take(item),
+                        lit(ScalarValue::new_zero(&data_type)?),
+                    ]);
+                }
+            }
         }
         Expr::InSubquery(test) => {
             let subquery = &mut test.subquery.subquery;
@@ -137,7 +147,9 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 unify(std::iter::once(subject).chain(tests).collect(), schema)?;
             }
         }
-        Expr::ScalarFunction(call) if UNIFYING_FUNCTIONS.contains(&call.name()) => {
+        Expr::ScalarFunction(call)
+            if UNIFYING_FUNCTIONS.contains(&call.name()) || is_operator(&call.func) =>
+        {
             unify(call.args.iter_mut().collect(), schema)?;
         }
         Expr::AggregateFunction(call) => {
@@ -200,7 +212,7 @@ fn postgres_cast_target(cast: &Cast, schema: &DFSchema) -> Result<Option<SqlType
         (false, true) => !from.is_integer() && !matches!(from, DataType::Dictionary(..)),
         (false, false) => {
             (from.is_floating() && to.is_numeric() && *to != DataType::Float64)
-                || (from.is_decimal() && to.is_integer())
+                || (from.is_decimal() && (to.is_integer() || to.is_floating()))
                 || (from.is_nested() && to.is_nested())
                 || matches!(from, DataType::Duration(_)) && matches!(to, DataType::Interval(_))
         }
@@ -247,7 +259,7 @@ fn mixes_float_and_decimal(types: &[DataType]) -> bool {
 }
 
 fn as_double(expr: Expr) -> Expr {
-    cast(expr, DataType::Float64)
+    cast_expr(expr, &SqlType::Double)
 }
 
 fn unify_union(union: &mut Union) -> Result<()> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use plaitdb_tables::{Progress, StatementControl};
 
@@ -54,19 +55,7 @@ impl Connection {
     /// Runs statements separated by semicolons, stopping at the first that fails. Returns the
     /// number of rows that the last one changed or, if it is a query, found.
     pub async fn execute(&self, sql: &str) -> Result<u64> {
-        let mut count = 0;
-        for statement in sql::parse(sql)? {
-            count = match self.dispatch(statement).await? {
-                Outcome::Done(completion) => completion.rows().unwrap_or(0),
-                Outcome::Rows(rows) => {
-                    rows.try_fold(0, |count, batch| async move {
-                        Ok(count + batch.num_rows() as u64)
-                    })
-                    .await?
-                }
-            };
-        }
-        Ok(count)
+        self.run_script(sql).await
     }
 
     /// Runs one statement and collects its rows, if it has any.
@@ -79,13 +68,7 @@ impl Connection {
 
     /// Runs one statement of any kind. A query's rows are streamed.
     pub async fn run(&self, sql: &str) -> Result<Outcome> {
-        match <[Statement; 1]>::try_from(sql::parse(sql)?) {
-            Ok([statement]) => self.dispatch(statement).await,
-            Err(statements) => Err(SqlState::SYNTAX_ERROR.error(format!(
-                "expected one statement, found {}",
-                statements.len()
-            ))),
-        }
+        self.run_single(sql).await
     }
 
     /// This connection's DataFusion session. Tables and functions registered there can be used in
@@ -96,6 +79,39 @@ impl Connection {
 
     pub fn monitor(&self) -> Monitor {
         self.monitor.clone()
+    }
+
+    // An unboxed future is compiled in the crate that awaits it, and these hold the whole dispatcher.
+    #[inline(never)]
+    fn run_script<'a>(&'a self, sql: &'a str) -> BoxFuture<'a, Result<u64>> {
+        Box::pin(async move {
+            let mut count = 0;
+            for statement in sql::parse(sql)? {
+                count = match self.dispatch(statement).await? {
+                    Outcome::Done(completion) => completion.rows().unwrap_or(0),
+                    Outcome::Rows(rows) => {
+                        rows.try_fold(0, |count, batch| async move {
+                            Ok(count + batch.num_rows() as u64)
+                        })
+                        .await?
+                    }
+                };
+            }
+            Ok(count)
+        })
+    }
+
+    #[inline(never)]
+    fn run_single<'a>(&'a self, sql: &'a str) -> BoxFuture<'a, Result<Outcome>> {
+        Box::pin(async move {
+            match <[Statement; 1]>::try_from(sql::parse(sql)?) {
+                Ok([statement]) => self.dispatch(statement).await,
+                Err(statements) => Err(SqlState::SYNTAX_ERROR.error(format!(
+                    "expected one statement, found {}",
+                    statements.len()
+                ))),
+            }
+        })
     }
 
     async fn dispatch(&self, statement: Statement) -> Result<Outcome> {

@@ -21,6 +21,7 @@ use datafusion::logical_expr::{
 pub(crate) use decimal::{divide_rounding, narrow_to, overflow, power_of_ten, wide_at};
 pub(crate) use types::{Digits, decimal_type};
 
+use crate::cast::with_one_nan;
 use crate::operand::{Operand, on_arrays};
 use crate::{Error, SqlState, SqlType};
 
@@ -47,6 +48,10 @@ static FUNCTIONS: LazyLock<[Arc<ScalarUDF>; 6]> = LazyLock::new(|| {
 
 pub(crate) fn functions() -> [Arc<ScalarUDF>; 6] {
     FUNCTIONS.clone()
+}
+
+pub(crate) fn is_operator(function: &ScalarUDF) -> bool {
+    function.inner().is::<Arithmetic>()
 }
 
 impl Operation {
@@ -97,7 +102,7 @@ impl ScalarUDFImpl for Arithmetic {
     /// A result column is named after the operator that the user wrote.
     fn schema_name(&self, operands: &[Expr]) -> Result<String> {
         let name = |operand: &Expr| match operand {
-            Expr::ScalarFunction(call) if FUNCTIONS.contains(&call.func) => {
+            Expr::ScalarFunction(call) if is_operator(&call.func) => {
                 format!("({})", operand.schema_name())
             }
             _ => operand.schema_name().to_string(),
@@ -143,7 +148,9 @@ impl ScalarUDFImpl for Arithmetic {
         let result_type = args.return_field.data_type();
         match args.args.len() {
             1 => on_arrays(&args.args, |operands| {
-                numeric::neg(&operands[0].values).map_err(|error| explain(error, result_type))
+                numeric::neg(&operands[0].values)
+                    .map(with_one_nan)
+                    .map_err(|error| explain(error, result_type))
             }),
             2 => on_arrays(&args.args, |operands| {
                 evaluate(self.operation, &operands[0], &operands[1], result_type)
@@ -175,7 +182,7 @@ fn evaluate(
         DataType::Float64 => check_floats::<Float64Type>(operation, left, right, &result)?,
         _ => {}
     }
-    Ok(result)
+    Ok(with_one_nan(result))
 }
 
 fn explain(error: ArrowError, result_type: &DataType) -> Error {

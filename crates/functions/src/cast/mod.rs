@@ -14,7 +14,7 @@ use datafusion::arrow::datatypes::{DataType, Field, Int64Type};
 
 pub use function::{ASSIGN_FUNCTION, assign_expr};
 pub(crate) use function::{cast_expr, functions};
-pub(crate) use numbers::decimal_overflow;
+pub(crate) use numbers::{decimal_overflow, with_one_nan};
 
 use crate::sql_type::MICROSECOND_DIGITS;
 use crate::text::{TextFormatter, durations_as_intervals, parse_array};
@@ -57,7 +57,7 @@ pub fn cast_array(
             );
             checked_cast(&rounded, &target.arrow())
         }
-        _ => Ok(converted),
+        _ => Ok(with_one_nan(converted)),
     }
 }
 

@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, StringViewArray};
 use datafusion::arrow::compute::kernels::cmp;
-use datafusion::arrow::datatypes::{DECIMAL256_MAX_PRECISION, DataType, Float32Type, Float64Type};
+use datafusion::arrow::datatypes::{
+    DECIMAL256_MAX_PRECISION, DataType, Decimal128Type, Float32Type, Float64Type,
+};
 
-use super::{CastContext, checked_cast};
+use super::{CastContext, checked_cast, format_array};
 use crate::text::parse_array;
 use crate::{Error, SqlState, SqlType};
 
@@ -51,6 +53,9 @@ pub(super) fn convert(
             }
         };
     }
+    if from.is_decimal() && to.is_floating() {
+        return decimals_as_floats(array, target, context);
+    }
     if from.is_decimal() && to.is_integer() {
         // Arrow rounds when it drops a decimal's scale, but truncates on the way to an integer.
         let whole = checked_cast(array, &DataType::Decimal256(DECIMAL256_MAX_PRECISION, 0))?;
@@ -64,6 +69,46 @@ pub(super) fn convert(
         }
     }
     Ok(converted)
+}
+
+/// The nearest floats, the same that the decimals' text would give.
+fn decimals_as_floats(
+    array: &ArrayRef,
+    target: &SqlType,
+    context: CastContext,
+) -> Result<ArrayRef, Error> {
+    // Arrow divides by a power of ten, which rounds only once while both sides are exact doubles.
+    let divides_exactly = array
+        .as_primitive_opt::<Decimal128Type>()
+        .is_some_and(|decimals| {
+            (0..=22).contains(&decimals.scale())
+                && decimals
+                    .values()
+                    .iter()
+                    .all(|value| value.unsigned_abs() < 1 << 53)
+        });
+    match divides_exactly && *target == SqlType::Double {
+        true => checked_cast(array, &DataType::Float64),
+        false => parse_array(format_array(array)?.as_string_view(), target, context),
+    }
+}
+
+/// Arrow orders a NaN by its sign and payload. In SQL all are equal, and above every number.
+pub(crate) fn with_one_nan(array: ArrayRef) -> ArrayRef {
+    macro_rules! replace {
+        ($arrow:ty, $float:ty) => {
+            if let Some(floats) = array.as_primitive_opt::<$arrow>()
+                && floats.values().iter().any(|value| value.is_nan())
+            {
+                return Arc::new(floats.unary::<_, $arrow>(|value| {
+                    if value.is_nan() { <$float>::NAN } else { value }
+                }));
+            }
+        };
+    }
+    replace!(Float32Type, f32);
+    replace!(Float64Type, f64);
+    array
 }
 
 pub(crate) fn decimal_overflow(target: &SqlType) -> Error {

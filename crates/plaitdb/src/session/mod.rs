@@ -22,7 +22,7 @@ use plaitdb_functions::with_postgres_semantics;
 use plaitdb_tables::{AmbiguousFilterGuard, DEFAULT_SCHEMA, RowChanges};
 
 use catalog::PlaitCatalog;
-pub(crate) use schema::{table_provider, view_definition};
+pub(crate) use schema::{planned_default, table_provider, view_definition};
 pub(crate) use session_tables::SessionTables;
 
 use crate::options::Resources;
@@ -30,6 +30,8 @@ use crate::{Database, Result, SqlState, sql};
 
 /// What a database is called in its own sessions.
 pub(crate) const CATALOG_NAME: &str = "plait";
+
+const SHARED_BUILD_BYTES: usize = 256 << 20;
 
 /// The state that each of a database's sessions starts from.
 pub(crate) fn template(resources: &Resources) -> Result<SessionState> {
@@ -44,6 +46,15 @@ pub(crate) fn template(resources: &Resources) -> Result<SessionState> {
     options
         .execution
         .use_row_number_estimates_to_optimize_partitioning = true;
+    // A join that one thread builds spares shuffling its other side, and its filter is a plain
+    // range and lookup that the scan can use. More threads make that wait cost more.
+    options.optimizer.hash_join_single_partition_threshold = SHARED_BUILD_BYTES / resources.threads;
+    options.optimizer.hash_join_single_partition_threshold_rows =
+        SHARED_BUILD_BYTES / 32 / resources.threads;
+    // A join on keys this dense indexes an array, at up to 1 MiB or 130 bytes a row. The scan
+    // tests every row against it, several times faster than against a hash table.
+    options.execution.perfect_hash_join_small_build_threshold = 1 << 18;
+    options.execution.perfect_hash_join_min_key_density = 0.03;
     // Each partition of a sort sets this much aside, which must fit a small memory limit.
     let reserve = &mut options.execution.sort_spill_reservation_bytes;
     *reserve = (*reserve).min(resources.working_bytes / resources.threads / 8);

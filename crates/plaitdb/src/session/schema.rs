@@ -129,11 +129,8 @@ pub(crate) fn table_provider(
 ) -> Result<Arc<PlaitTable>> {
     let mut defaults = HashMap::new();
     for column in table.columns() {
-        if let Some(default) = &column.default {
-            let value = database
-                .template()
-                .create_logical_expr(default, &DFSchema::empty())?;
-            defaults.insert(column.name.clone(), assign_expr(value, &column.sql_type));
+        if let Some(default) = planned_default(database, column)? {
+            defaults.insert(column.name.clone(), default);
         }
     }
     Ok(Arc::new(PlaitTable::new(
@@ -141,6 +138,24 @@ pub(crate) fn table_provider(
         table,
         defaults,
     )))
+}
+
+/// Defaults use only Plait's own functions, so that they mean the same in every session.
+pub(crate) fn planned_default(
+    database: &Database,
+    column: &ColumnDefinition,
+) -> Result<Option<Expr>> {
+    let Some(text) = &column.default else {
+        return Ok(None);
+    };
+    let value = ast::ExprWithAlias {
+        expr: sql::parse_expr(text)?,
+        alias: None,
+    };
+    let value = database
+        .template()
+        .create_logical_expr_from_sql_expr(value, &DFSchema::empty())?;
+    Ok(Some(assign_expr(value, &column.sql_type)))
 }
 
 fn query_statement(query: ast::Query) -> Statement {

@@ -2,11 +2,13 @@
 
 use datafusion::sql::parser::{self as datafusion_sql, DFParser, DFParserBuilder};
 use datafusion::sql::sqlparser::ast;
-use datafusion::sql::sqlparser::dialect::GenericDialect;
+
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
+use super::dialect::PlaitDialect;
+use super::numbers::without_exponents;
 use crate::{Error, Result, SqlState};
 
 /// How deeply expressions and queries may nest.
@@ -43,7 +45,7 @@ pub(crate) fn parse_expr(sql: &str) -> Result<ast::Expr> {
 }
 
 fn parser(sql: &str) -> Result<DFParser<'static>> {
-    let tokens = Tokenizer::new(&GenericDialect, sql)
+    let tokens = Tokenizer::new(&PlaitDialect, sql)
         .tokenize_with_location()
         .map_err(|error| {
             let message = format!("syntax error: {}", error.message);
@@ -51,8 +53,8 @@ fn parser(sql: &str) -> Result<DFParser<'static>> {
                 .error(message)
                 .at(error.location.line, error.location.column)
         })?;
-    Ok(DFParserBuilder::new(tokens)
-        .with_dialect(&GenericDialect)
+    Ok(DFParserBuilder::new(without_exponents(tokens))
+        .with_dialect(&PlaitDialect)
         .with_recursion_limit(MAX_NESTING)
         .build()?)
 }

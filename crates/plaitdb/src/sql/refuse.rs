@@ -48,12 +48,22 @@ pub(crate) fn refuse_difference(written: &impl Display, understood: &impl Displa
 /// Refuses the parts of a query that DataFusion's planner passes over in silence.
 pub(crate) fn refuse_ignored_clauses(statement: &impl Visit) -> Result<()> {
     statement
-        .visit(&mut IgnoredClauses)
+        .visit(&mut IgnoredClauses::default())
         .break_value()
         .map_or(Ok(()), |clause| Err(unsupported(clause)))
 }
 
-struct IgnoredClauses;
+pub(crate) fn has_subquery(value: &ast::Expr) -> bool {
+    let mut visitor = IgnoredClauses::default();
+    let _ = value.visit(&mut visitor);
+    visitor.met_query
+}
+
+/// It serves both walks, since each visitor compiles its own copy of the whole syntax tree's code.
+#[derive(Default)]
+struct IgnoredClauses {
+    met_query: bool,
+}
 
 fn first_present<const N: usize>(clauses: [(bool, &'static str); N]) -> ControlFlow<&'static str> {
     clauses
@@ -69,6 +79,7 @@ impl Visitor for IgnoredClauses {
 
     fn pre_visit_query(&mut self, query: &ast::Query) -> ControlFlow<Self::Break> {
         use ast::SetExpr::{Delete, Insert, Merge, Update};
+        self.met_query = true;
         first_present([
             (!query.locks.is_empty(), "FOR UPDATE or FOR SHARE"),
             (query.for_clause.is_some(), "FOR XML or FOR JSON"),

@@ -44,7 +44,12 @@ impl Dispatcher<'_> {
                     .error("number of columns does not match number of values"));
             }
             for column in &columns {
-                names.push((single_name(column)?, column.span()));
+                let name = single_name(column)?;
+                if names.iter().any(|(earlier, _)| *earlier == name) {
+                    return Err(SqlState::SYNTAX_ERROR
+                        .error(format!("multiple assignments to same column \"{name}\"")));
+                }
+                names.push((name, column.span()));
             }
             new_values.extend(values);
         }

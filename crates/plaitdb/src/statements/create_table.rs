@@ -1,19 +1,19 @@
 //! CREATE TABLE, with declared columns or from a query.
 
 use datafusion::arrow::datatypes::Schema;
-use datafusion::common::DFSchema;
+
 use datafusion::logical_expr::LogicalPlanBuilder;
 use datafusion::physical_plan::{collect, execute_stream_partitioned};
 use datafusion::sql::sqlparser::ast::helpers::stmt_create_table::CreateTableBuilder;
 use datafusion::sql::sqlparser::ast::{self, ColumnOption, Spanned, TableConstraint};
-use plaitdb_functions::{SqlType, assign_expr, normalize_identifier};
+use plaitdb_functions::{SqlType, normalize_identifier};
 use plaitdb_tables::{
     ColumnDefinition, Definition, NewTable, PrimaryKey, RelationKind, RelationName,
 };
 
 use super::Dispatcher;
-use super::values::has_subquery;
-use crate::sql::{placed, refuse_difference, refuse_if, unsupported};
+use crate::session::planned_default;
+use crate::sql::{has_subquery, placed, refuse_difference, refuse_if, unsupported};
 use crate::{Outcome, Result, SqlState};
 
 impl Dispatcher<'_> {
@@ -60,17 +60,14 @@ impl Dispatcher<'_> {
         Ok(outcome)
     }
 
-    /// Evaluates the stored text once, in the session that will plan it for every later INSERT.
+    /// Evaluates the stored text once, so that a bad default fails now and not on every INSERT.
     async fn try_default(&self, column: &ColumnDefinition) -> Result<()> {
-        let Some(default) = &column.default else {
+        let Some(default) = planned_default(self.database, column)? else {
             return Ok(());
         };
-        let value = self
-            .database
-            .template()
-            .create_logical_expr(default, &DFSchema::empty())?;
+
         let plan = LogicalPlanBuilder::empty(true)
-            .project([assign_expr(value, &column.sql_type)])?
+            .project([default])?
             .build()?;
         collect(
             self.state.create_physical_plan(&plan).await?,

@@ -1,19 +1,16 @@
 //! The VALUES of an INSERT. Each value goes to its column's type by itself, so the rows need not
 //! agree on a type first, and plain literals need no planning at all.
 
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, NullArray, RecordBatch, StringViewBuilder};
-use datafusion::sql::sqlparser::ast::{
-    self, Expr, SetExpr, UnaryOperator, Value, visit_expressions,
-};
+use datafusion::sql::sqlparser::ast::{self, Expr, SetExpr, UnaryOperator, Value};
 use plaitdb_functions::{ASSIGN_FUNCTION, SqlType};
 use plaitdb_tables::ColumnDefinition;
 
 use super::insert::Target;
 use crate::Result;
-use crate::sql::{parse_expr, parse_query};
+use crate::sql::{has_subquery, parse_expr, parse_query};
 
 /// The rows of a bare VALUES, or else the query back.
 pub(super) fn rows_of(query: ast::Query) -> Result<Vec<Vec<Expr>>, Box<ast::Query>> {
@@ -115,7 +112,7 @@ pub(super) fn typed_query(target: &Target, rows: Vec<Vec<Expr>>) -> Result<ast::
         .map(typed_row)
         .collect::<Result<Vec<_>>>()?;
 
-    let mut query = parse_query("SELECT")?;
+    let mut query = parse_query("SELECT 1")?;
     let (SetExpr::Select(empty), true) = (query.body.as_ref(), needs_select) else {
         let rows = rows.into_iter().map(ast::Parens::with_empty_span).collect();
         *query.body = SetExpr::Values(ast::Values {
@@ -180,12 +177,4 @@ pub(super) fn assigned(value: Expr, column: &ColumnDefinition) -> Result<Expr> {
         over: None,
         within_group: Vec::new(),
     }))
-}
-
-pub(super) fn has_subquery(value: &Expr) -> bool {
-    let found = visit_expressions(value, |expr| match expr {
-        Expr::Subquery(_) | Expr::Exists { .. } | Expr::InSubquery { .. } => ControlFlow::Break(()),
-        _ => ControlFlow::Continue(()),
-    });
-    found.is_break()
 }

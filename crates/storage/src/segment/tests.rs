@@ -253,7 +253,7 @@ fn only_the_chunks_that_are_needed_are_read_and_only_once() {
     let after_rows = file.bytes_read();
     assert_eq!(
         after_rows - after_opening,
-        segment.columns[0].chunks[0].piece.len.into()
+        u64::from(segment.columns[0].chunks[0].piece.len)
     );
     segment.verify().unwrap();
     assert_eq!(file.bytes_read() - after_rows, file.file.size().unwrap());

@@ -102,6 +102,16 @@ impl ScanExec {
         })
     }
 
+    /// A join takes -0 and 0 for one key, but its filter compares their bits.
+    fn can_apply(&self, filter: &Arc<dyn PhysicalExpr>) -> bool {
+        let schema = self.schema();
+        let is_exact = |key: &&Arc<dyn PhysicalExpr>| {
+            key.data_type(&schema)
+                .is_ok_and(|key| !key.is_floating() && !key.is_nested())
+        };
+        filter.is::<DynamicFilterPhysicalExpr>() && filter.children().iter().all(is_exact)
+    }
+
     fn partition_count(&self) -> usize {
         self.properties.partitioning.partition_count()
     }
@@ -193,7 +203,7 @@ impl ExecutionPlan for ScanExec {
                 .iter()
                 .map(|offer| offer.filter.clone());
             scan.dynamic_filters
-                .extend(filters.filter(|filter| filter.is::<DynamicFilterPhysicalExpr>()));
+                .extend(filters.filter(|filter| self.can_apply(filter)));
         }
         // The scan may skip a filter that does not pay, so its owner must keep applying it.
         Ok(FilterPushdownPropagation::all_unsupported(offered)

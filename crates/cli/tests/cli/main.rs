@@ -1,0 +1,6 @@
+//! The real `plait` binary, run as a user would run it.
+
+mod durability;
+mod scripts;
+mod support;
+mod terminal;

@@ -1,0 +1,169 @@
+//! The 22 TPC-H answers, read from `../shared`. `PLAIT_TPCH_SCALE` chooses 0.01, 0.1 or 1.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::path::Path;
+
+use plaitdb::{Connection, Database, OpenOptions, Outcome};
+
+use crate::support::{cells, number, rows, run, shared};
+
+const TABLES: [&str; 8] = [
+    "region", "nation", "part", "supplier", "partsupp", "customer", "orders", "lineitem",
+];
+const ROWS_PER_INSERT: usize = 200;
+
+fn scale() -> String {
+    std::env::var("PLAIT_TPCH_SCALE").unwrap_or("0.1".to_owned())
+}
+
+async fn check_answers(connection: &Connection, data: &Path) {
+    for query in 1..=22 {
+        let sql = std::fs::read_to_string(data.join(format!("q{query:02}.sql"))).unwrap();
+        let answer =
+            std::fs::read_to_string(data.join(format!("answers/sf{}/q{query:02}.csv", scale())))
+                .unwrap();
+        let answer = if query == 13 {
+            order_counts(connection).await
+        } else {
+            answer
+        };
+        let mut expected = answer
+            .lines()
+            .map(|line| line.split('|').collect::<Vec<_>>());
+        let header = expected.next().unwrap();
+        let expected: Vec<_> = expected.collect();
+        let found = cells(&connection.query(&sql).await.unwrap());
+        assert_eq!(found.len(), expected.len(), "rows of query {query}");
+        for (found, expected) in found.iter().zip(expected) {
+            assert_eq!(found.len(), header.len(), "columns of query {query}");
+            // These answers came from a generator that makes other addresses and comments.
+            let comparable = |column: &usize| {
+                !header[*column].ends_with("address") && !header[*column].ends_with("comment")
+            };
+            for column in (0..header.len()).filter(comparable) {
+                let (value, wanted) = (found[column].as_deref().unwrap_or(""), expected[column]);
+                let agree = match (value.parse::<f64>(), wanted.parse::<f64>()) {
+                    (Ok(value), Ok(wanted)) => (value - wanted).abs() <= wanted.abs() * 1e-13,
+                    _ => value == wanted,
+                };
+                assert!(
+                    agree,
+                    "query {query}, {}: {value}, expected {wanted}",
+                    header[column]
+                );
+            }
+        }
+    }
+}
+
+/// Query 13 searches the comments, so its stored answer does not fit our generator's rows.
+async fn order_counts(connection: &Connection) -> String {
+    let customers = rows(connection, "SELECT c_custkey FROM customer").await;
+    let mut orders: HashMap<String, usize> = customers.into_iter().map(|key| (key, 0)).collect();
+    for order in rows(connection, "SELECT o_custkey, o_comment FROM orders").await {
+        let (customer, comment) = order.split_once('|').unwrap();
+        let excluded = comment
+            .split_once("special")
+            .is_some_and(|(_, rest)| rest.contains("requests"));
+        *orders.get_mut(customer).unwrap() += usize::from(!excluded);
+    }
+    let mut customers_with = HashMap::<usize, usize>::new();
+    orders
+        .values()
+        .for_each(|count| *customers_with.entry(*count).or_default() += 1);
+    let mut answer: Vec<_> = customers_with.into_iter().collect();
+    answer.sort_by_key(|(count, customers)| Reverse((*customers, *count)));
+    let lines: String = answer
+        .iter()
+        .map(|(count, customers)| format!("{count}|{customers}\n"))
+        .collect();
+    format!("c_count|custdist\n{lines}")
+}
+
+fn small_pool() -> OpenOptions {
+    OpenOptions::new().buffer_pool_bytes(32 << 20)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn answers_are_right_after_reopening() {
+    let Some(data) = shared("data/tpch") else {
+        return;
+    };
+    let directory = tempfile::tempdir().unwrap();
+    run(
+        &small_pool().open(directory.path()).unwrap().connect(),
+        &format!("CALL tpch({})", scale()),
+    )
+    .await;
+
+    for options in [
+        OpenOptions::new(),
+        small_pool(),
+        OpenOptions::new().buffer_pool_bytes(1 << 20).threads(3),
+    ] {
+        let database = options.open(directory.path()).unwrap();
+        check_answers(&database.connect(), &data).await;
+    }
+    assert!(
+        Database::open(directory.path())
+            .unwrap()
+            .check()
+            .await
+            .is_empty()
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn answers_are_right_when_rows_arrive_by_small_inserts() {
+    let Some(data) = shared("data/tpch") else {
+        return;
+    };
+    let source = Database::open_in_memory().unwrap().connect();
+    run(&source, &format!("CALL tpch({})", scale())).await;
+
+    let directory = tempfile::tempdir().unwrap();
+    let connection = small_pool().open(directory.path()).unwrap().connect();
+    run(
+        &connection,
+        &std::fs::read_to_string(data.join("schema.sql")).unwrap(),
+    )
+    .await;
+    for table in TABLES {
+        let Ok(Outcome::Rows(mut rows)) = source.run(&format!("SELECT * FROM {table}")).await
+        else {
+            panic!()
+        };
+        while let Some(batch) = rows.next_batch().await.unwrap() {
+            for group in cells(&[batch]).chunks(ROWS_PER_INSERT) {
+                let quoted = |value: &Option<String>| {
+                    format!("'{}'", value.as_ref().unwrap().replace('\'', "''"))
+                };
+                let values: Vec<_> = group
+                    .iter()
+                    .map(|row| row.iter().map(quoted).collect::<Vec<_>>().join(","))
+                    .collect();
+                run(
+                    &connection,
+                    &format!("INSERT INTO {table} VALUES ({})", values.join("),(")),
+                )
+                .await;
+            }
+        }
+    }
+    run(&connection, "CHECKPOINT").await;
+    drop(connection);
+
+    let database = small_pool().open(directory.path()).unwrap();
+    let connection = database.connect();
+    assert!(
+        number(
+            &connection,
+            "SELECT heap_rows FROM plait.storage WHERE table_name = 'lineitem'"
+        )
+        .await
+            > 0
+    );
+    check_answers(&connection, &data).await;
+    assert!(database.check().await.is_empty());
+}
