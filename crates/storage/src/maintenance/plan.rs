@@ -69,9 +69,24 @@ impl Task {
     }
 
     /// The extents that the task works on, as they are in `layout`.
-    pub(super) fn extents<'a>(&self, layout: &'a Layout) -> impl Iterator<Item = &'a Extent> {
+    fn extents<'a>(&self, layout: &'a Layout) -> impl Iterator<Item = &'a Extent> {
         let extents = layout.extents.iter_from(self.ids.start);
         extents.take_while(|extent| self.ids.contains(&extent.ids.start))
+    }
+
+    /// The extents that a freeze or rewrite is to copy: none, if another step has overtaken it.
+    pub(super) fn sources(&self, layout: &Layout) -> Vec<Extent> {
+        let is_as_planned = |extent: &Extent| match extent.content {
+            Content::Heap { .. } => self.kind == MaintenanceKind::Freeze,
+            // One that has been merged with later rows may no longer fit beside the others.
+            Content::Frozen { .. } => {
+                self.kind == MaintenanceKind::Rewrite && extent.ids.end <= self.ids.end
+            }
+        };
+        match self.extents(layout).all(is_as_planned) {
+            true => self.extents(layout).cloned().collect(),
+            false => Vec::new(),
+        }
     }
 
     fn changes_in(&self, layout: &Layout) -> u64 {

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::checkpoint_if_due;
 use super::plan::Task;
 use crate::snapshot::{HeapReader, Morsel};
 use crate::store::{SegmentBuilder, Shared, Turn};
@@ -43,7 +44,7 @@ enum Prepared {
         file: NewFile,
     },
     Purge,
-    /// The table, or the rows, are gone.
+    /// The table or the rows are gone, or another step has moved them.
     Nothing,
 }
 
@@ -69,7 +70,8 @@ impl Maintenance {
     }
 
     /// Prepares the step if need be, waits until no transaction is open, and commits it. Returns
-    /// false, having changed nothing, if a writer changed the rows after they were copied.
+    /// false, having changed nothing, if a writer changed the rows after they were copied, or if
+    /// another step has overtaken this one.
     pub fn finish(mut self) -> Result<bool> {
         self.prepare()?;
         let turn = self.shared.writers.wait()?;
@@ -91,7 +93,7 @@ impl Maintenance {
         };
         Ok(match self.task.kind {
             MaintenanceKind::Freeze | MaintenanceKind::Rewrite => {
-                let sources: Vec<_> = self.task.extents(&layout).cloned().collect();
+                let sources = self.task.sources(&layout);
                 if sources.is_empty() {
                     return Ok(Prepared::Nothing);
                 }
@@ -104,6 +106,13 @@ impl Maintenance {
             },
             MaintenanceKind::Purge => Prepared::Purge,
         })
+    }
+
+    /// A copy can take minutes, and meanwhile no other thread checkpoints for the writers.
+    fn pause(&self) -> Result<()> {
+        self.shared.writers.ensure_open()?;
+        checkpoint_if_due(&self.shared.engine);
+        Ok(())
     }
 
     fn copy_to_segment(
@@ -120,7 +129,7 @@ impl Maintenance {
         for morsel in morsels {
             let mut reader = morsel.open()?;
             while let Some(mut vector) = reader.next_vector()? {
-                self.shared.writers.ensure_open()?;
+                self.pause()?;
                 let columns = (0..layout.schema.columns().len())
                     .map(|column| vector.column(column))
                     .collect::<Result<Vec<_>>>()?;
@@ -146,7 +155,7 @@ impl Maintenance {
             let ids = extent.ids.clone();
             let mut reader = HeapReader::new(snapshot.clone(), layout.heap.clone(), ids);
             while let Some(block) = reader.next_block()? {
-                self.shared.writers.ensure_open()?;
+                self.pause()?;
                 for (id, row) in block.iter() {
                     builder.push(&heap_key(id.0), row)?;
                 }

@@ -27,12 +27,7 @@ impl PendingSegment {
         schema: &Arc<TableSchema>,
         batches: &[RecordBatch],
     ) -> Result<Self> {
-        let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
-        if !(1..=SEGMENT_ROWS).contains(&rows) {
-            return Err(Error::InvalidInput(format!(
-                "a segment holds from 1 to {SEGMENT_ROWS} rows, not {rows}"
-            )));
-        }
+        check_rows(batches.iter().map(RecordBatch::num_rows).sum())?;
         let mut builder = SegmentBuilder::new(engine, schema)?;
         let mut next = 0;
         for batch in batches {
@@ -47,6 +42,15 @@ impl PendingSegment {
 
     pub fn rows(&self) -> usize {
         self.rows as usize
+    }
+}
+
+fn check_rows(rows: usize) -> Result<()> {
+    match rows {
+        1..=SEGMENT_ROWS => Ok(()),
+        _ => Err(Error::InvalidInput(format!(
+            "a segment holds from 1 to {SEGMENT_ROWS} rows, not {rows}"
+        ))),
     }
 }
 
@@ -75,6 +79,8 @@ impl SegmentBuilder {
 
     pub(crate) fn finish(self) -> Result<PendingSegment> {
         let summary = self.writer.finish()?;
+        // A table with a larger segment could not be loaded again.
+        check_rows(summary.rows as usize)?;
         // Syncing here keeps the wait out of the transaction that adopts the file.
         self.file.file().sync()?;
         Ok(PendingSegment {

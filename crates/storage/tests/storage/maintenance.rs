@@ -1,6 +1,6 @@
 //! Single steps of maintenance, with writers and crashes in between.
 
-use plaitdb_storage::{Maintenance, MaintenanceKind, RowId};
+use plaitdb_storage::{Maintenance, MaintenanceKind, RowId, SEGMENT_ROWS};
 
 use crate::support::*;
 
@@ -211,4 +211,39 @@ fn with_freezing_off_rows_stay_in_the_heap() {
         (fixture.stats().segments, fixture.stats().heap_rows),
         (0, 500)
     );
+}
+
+#[test]
+fn a_merge_that_another_has_overtaken_makes_no_oversized_segment() {
+    let mut fixture = Fixture::new(tiny_options().segment_rows(SEGMENT_ROWS));
+    for count in [100_000, 40_000, 40_000] {
+        fixture.load(&rows(0..count, "row"));
+    }
+    let last_two = fixture.store.next_maintenance().unwrap().unwrap();
+    fixture.delete(&ids(0..45_000));
+    let first_two = fixture.store.next_maintenance().unwrap().unwrap();
+    assert!(last_two.finish().unwrap());
+    let merged_again = first_two.finish().unwrap();
+    fixture.crash();
+    assert_eq!(fixture.stats().rows, 135_000);
+    assert!(!merged_again);
+}
+
+#[test]
+fn a_freeze_that_another_has_overtaken_copies_nothing() {
+    let fixture = Fixture::with_rows(SEGMENT);
+    let step = fixture.store.next_maintenance().unwrap().unwrap();
+    fixture.store.checkpoint().unwrap();
+    assert!(!step.finish().unwrap());
+}
+
+#[test]
+fn a_copy_does_not_hold_up_a_checkpoint() {
+    for kind in COPYING {
+        let fixture = due_for(kind);
+        fixture.write(|t, _| t.put_catalog_entry(b"long", &[1; 200_000]));
+        let checkpoints = counter(&fixture.store, "checkpoints");
+        prepared(&fixture, kind);
+        assert_eq!(counter(&fixture.store, "checkpoints"), checkpoints + 1);
+    }
 }
