@@ -3,7 +3,7 @@
 //! A file is *owned* while the system tree lists it, so ownership commits and rolls back like any
 //! other key. A file that is not owned is deleted when its last handle goes, or at the next opening.
 
-use std::ops::{Bound, ControlFlow};
+use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -41,7 +41,7 @@ pub(super) fn ownership_key(id: FileId) -> Vec<u8> {
 /// The files that the system tree lists.
 pub(super) fn read_owned(system: &Tree) -> Result<Vec<(FileKind, FileId)>> {
     let mut owned = Vec::new();
-    system.scan(Bound::Included(&OWNED_PREFIX), &mut |key, value| {
+    system.scan_prefix(&OWNED_PREFIX, &mut |key, value| {
         let Some(id) = key.strip_prefix(&OWNED_PREFIX) else {
             return ControlFlow::Break(());
         };

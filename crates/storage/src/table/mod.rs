@@ -41,16 +41,20 @@ pub(crate) fn scan_heap(
     mut visit: impl FnMut(RowId, &[u8]) -> ControlFlow<()>,
 ) -> Result<()> {
     let mut foreign_key = false;
-    heap.scan(Bound::Included(&heap_key(ids.start)), &mut |key, row| {
+    let (start, end) = (heap_key(ids.start), heap_key(ids.end));
+    heap.scan_below(Bound::Included(&start), Some(&end), &mut |key, row| {
         match key.try_into().map(u64::from_be_bytes) {
-            Ok(id) if id < ids.end => return visit(RowId(id), row),
-            Ok(_) => {}
-            Err(_) => foreign_key = true,
+            Ok(id) if ids.contains(&id) => return visit(RowId(id), row),
+            _ => foreign_key = true,
         }
         ControlFlow::Break(())
     })?;
     if foreign_key {
-        return Err(Error::corrupt(heap.path(), 0, "a key is not a row id"));
+        return Err(Error::corrupt(
+            heap.path(),
+            0,
+            "a key is out of order or not a row id",
+        ));
     }
     Ok(())
 }

@@ -3,7 +3,7 @@
 //! A key is a tag byte and big-endian words; a value is big-endian words too, unless it holds
 //! bits or a schema. `docs/formats/tables.md` lists them.
 
-use std::ops::{Bound, ControlFlow};
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -102,7 +102,7 @@ pub(super) fn extent_value(extent: &Extent) -> Vec<u8> {
 /// The entries whose keys start with `prefix`, without it.
 pub(super) fn entries(system: &Tree, prefix: &[u8]) -> Result<Vec<Entry>> {
     let mut entries = Vec::new();
-    system.scan(Bound::Included(prefix), &mut |key, value| {
+    system.scan_prefix(prefix, &mut |key, value| {
         let Some(rest) = key.strip_prefix(prefix) else {
             return ControlFlow::Break(());
         };

@@ -91,13 +91,31 @@ impl Tree {
     /// Visits keys and values in ascending order. `visit` runs under a leaf's latch, so it must
     /// not call into any tree or wait for a thread that does.
     pub(crate) fn scan(&self, from: Bound<&[u8]>, visit: &mut Visitor) -> Result<()> {
+        self.scan_below(from, None, visit)
+    }
+
+    /// Like [`scan`](Self::scan), for the keys that start with `prefix`.
+    pub(crate) fn scan_prefix(&self, prefix: &[u8], visit: &mut Visitor) -> Result<()> {
+        let last = prefix.iter().rposition(|&byte| byte < u8::MAX);
+        let end = last.map(|at| [&prefix[..at], &[prefix[at] + 1]].concat());
+        self.scan_below(Bound::Included(prefix), end.as_deref(), visit)
+    }
+
+    /// Like [`scan`](Self::scan), for the keys below `end`. A visitor could stop only at the next
+    /// key, which may have a long value or lie behind any number of ghosts.
+    pub(crate) fn scan_below(
+        &self,
+        from: Bound<&[u8]>,
+        end: Option<&[u8]>,
+        visit: &mut Visitor,
+    ) -> Result<()> {
         let mut next = match from {
             Bound::Included(key) => Some(key.to_vec()),
             Bound::Excluded(key) => Some([key, &[0]].concat()),
             Bound::Unbounded => Some(Vec::new()),
         };
         let mut key = Vec::new();
-        while let Some(start) = next {
+        while let Some(start) = next.filter(|next| end.is_none_or(|end| &next[..] < end)) {
             self.core().health.check_open()?;
             let _structure = self.0.structure.read();
             let leaf;
@@ -106,8 +124,8 @@ impl Tree {
             let shared = page.prefix().len();
             key.clear();
             key.extend_from_slice(page.prefix());
-            let (Ok(first) | Err(first)) = page.search(&start);
-            for slot in first..page.count() {
+            let position = |key| page.search(key).unwrap_or_else(|slot| slot);
+            for slot in position(&start)..end.map_or(page.count(), position) {
                 let cell = page.cell(slot);
                 let Some(value) = cell.value else {
                     continue;

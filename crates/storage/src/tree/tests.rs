@@ -332,3 +332,32 @@ fn readers_see_whole_values_and_every_stable_key_beside_writers() {
     let recovered = Engine::open(disk, &tiny()).unwrap();
     assert!(contents(&recovered.tree(tree.id()).unwrap()).unwrap() == expected);
 }
+
+#[test]
+fn a_prefix_scan_visits_just_its_keys() {
+    let engine = engine();
+    let tree = new_tree(&engine).unwrap();
+    let keys: [&[u8]; 7] = [
+        &[1],
+        &[1, 254, 255],
+        &[1, 255],
+        &[1, 255, 255],
+        &[2],
+        &[255],
+        &[255, 255],
+    ];
+    let mut txn = engine.begin().unwrap();
+    for key in keys {
+        txn.put(&tree, key, &[0; 3000]).unwrap();
+    }
+    for prefix in keys.into_iter().chain([&[][..], &[3]]) {
+        let mut found = Vec::new();
+        let mut visit = |key: &[u8], _: &[u8]| {
+            found.push(key.to_vec());
+            ControlFlow::Continue(())
+        };
+        tree.scan_prefix(prefix, &mut visit).unwrap();
+        let expected = keys.iter().filter(|key| key.starts_with(prefix));
+        assert!(found.iter().eq(expected), "{prefix:?}: {found:?}");
+    }
+}

@@ -154,3 +154,21 @@ fn vectors_of_long_rows_are_short() {
         );
     }
 }
+
+#[test]
+fn a_scan_beside_a_large_open_delete_reads_no_more_pages_than_usual() {
+    let fixture = Fixture::new(tiny_options());
+    let count = 40 * SEGMENT;
+    fixture.insert(&rows(0..count as i64, &"x".repeat(500)));
+    let pages_used =
+        || counter(&fixture.store, "pool_hits") + counter(&fixture.store, "pages_read");
+    let cost_of_scan = || {
+        let before = pages_used();
+        assert_eq!(fixture.rows().len(), count);
+        pages_used() - before
+    };
+    let usual = cost_of_scan();
+    let mut writer = fixture.store.begin().unwrap();
+    writer.delete(fixture.table, &ids(0..count as u64)).unwrap();
+    assert_eq!(cost_of_scan(), usual);
+}
