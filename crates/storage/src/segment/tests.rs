@@ -407,3 +407,27 @@ fn the_stored_form_is_stable() {
         (27_907, 1_869_281_434)
     );
 }
+
+#[test]
+fn a_writer_does_not_keep_large_buffers_for_the_sake_of_a_few_strings() {
+    let file = TestFile::empty(schema_of(&[DataType::Utf8View, DataType::BinaryView]));
+    let mut writer = file.writer();
+    let (kept, deleted) = ("a string too long for a view", "x".repeat(1 << 20));
+    let mut buffers = Vec::new();
+    for _ in 0..100 {
+        let text = StringViewArray::from_iter_values([format!("{kept}{deleted}")]);
+        let buffer = text.data_buffers()[0].clone();
+        let view = arrow_array::builder::make_view(kept.as_bytes(), 0, 0);
+        let text = StringViewArray::new(vec![view].into(), vec![buffer.clone()], None);
+        let columns: [ArrayRef; 2] = [Arc::new(text.clone()), Arc::new(text.to_binary_view())];
+        writer.append(&columns, None).unwrap();
+        buffers.push(buffer);
+    }
+    let borrowed = buffers.iter().filter(|buffer| buffer.strong_count() > 1);
+    assert!(borrowed.map(Buffer::len).sum::<usize>() <= 2 * VECTOR_BYTES);
+    writer.finish().unwrap();
+    let (_, columns) = scan(&file.open().unwrap(), None).unwrap();
+    let text = StringViewArray::from_iter_values([kept; 100]);
+    assert_eq!(columns[0].to_data(), text.to_data());
+    assert_eq!(columns[1].to_data(), text.to_binary_view().to_data());
+}

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef};
 use arrow_select::concat::concat;
 
@@ -14,6 +15,9 @@ use crate::{Counters, Error, FileHeader, FileId, FileKind, Result, TableSchema, 
 
 /// Small pieces are gathered into writes of about this size.
 const WRITE_BYTES: usize = 1 << 20;
+
+/// How much of the caller's memory the rows of an unfinished vector may keep alive.
+const BORROWED_BYTES: usize = 2 * VECTOR_BYTES;
 
 /// What a finished segment holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,6 +49,27 @@ struct Pending {
     parts: Vec<Vec<ArrayRef>>,
     offsets: Vec<u32>,
     bytes: usize,
+    /// The size of the buffers that the parts' strings came in.
+    borrowed_bytes: usize,
+}
+
+impl Pending {
+    /// A few strings keep their whole buffer alive, and a merge of nearly empty segments takes a
+    /// few from each of thousands. So past a limit, the newest part gets copies of its strings.
+    fn limit_borrowing(&mut self) {
+        for column in self.parts.last_mut().into_iter().flatten() {
+            if Layout::of(column.data_type()) != Layout::String {
+                continue;
+            }
+            self.borrowed_bytes += column.get_buffer_memory_size();
+            if self.borrowed_bytes > BORROWED_BYTES {
+                *column = match column.as_string_view_opt() {
+                    Some(text) => Arc::new(text.gc()),
+                    None => Arc::new(column.as_binary_view().gc()),
+                };
+            }
+        }
+    }
 }
 
 impl SegmentWriter {
@@ -149,6 +174,8 @@ impl SegmentWriter {
             }
             if end < offsets.len() || self.pending.offsets.len() == VECTOR_ROWS {
                 self.write_vector()?;
+            } else {
+                self.pending.limit_borrowing();
             }
             start = end;
         }
