@@ -99,6 +99,10 @@ impl Engine {
         self.core.health.check_not_stopped().is_err()
     }
 
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        self.core.health.check_writable()
+    }
+
     pub(crate) fn counters(&self) -> &Arc<Counters> {
         &self.core.counters
     }

@@ -101,8 +101,10 @@ impl Store {
     }
 
     /// The committed entries of the catalog, in key order. Waits while a transaction is open.
+    /// Fails once writes are stopped, since the last transaction may not have been undone.
     pub fn catalog_entries(&self) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let _turn = self.shared.writers.wait()?;
+        self.shared.engine.check_writable()?;
         records::catalog_entries(&self.shared.engine.system_tree())
     }
 

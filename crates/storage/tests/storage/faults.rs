@@ -2,7 +2,7 @@
 //! loses a commit or shows a wrong row.
 
 use plaitdb_storage::disk::FaultyDisk;
-use plaitdb_storage::{Result, Store};
+use plaitdb_storage::{Error, Result, Store};
 use rand::Rng;
 
 use crate::support::*;
@@ -116,4 +116,15 @@ fn a_failed_write_sync_or_read_loses_nothing() {
             .unwrap();
     });
     assert!(failures > 100, "only {failures} errors were seen");
+}
+
+#[test]
+fn the_catalog_never_shows_a_commit_that_failed() {
+    let fixture = Fixture::new(tiny_options());
+    let mut transaction = fixture.store.begin().unwrap();
+    transaction.put_catalog_entry(b"name", b"value").unwrap();
+    fixture.disk.fail_after(0);
+    transaction.commit().unwrap_err();
+    let entries = fixture.store.catalog_entries();
+    assert!(matches!(entries, Err(Error::WritesStopped { .. })));
 }
