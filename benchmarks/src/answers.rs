@@ -2,8 +2,10 @@
 
 pub type Rows = Vec<Vec<String>>;
 
+/// `tpchgen`'s copy of answer 11 cuts the keys to four digits, so the engines check each other there.
 pub fn official(number: usize, scale: f64) -> Option<Rows> {
-    let text = tpchgen::q_and_a::answers_sf1::answer(number as i32).filter(|_| scale == 1.0)?;
+    let text = tpchgen::q_and_a::answers_sf1::answer(number as i32)
+        .filter(|_| scale == 1.0 && number != 11)?;
     let lines = text.lines().filter(|line| !line.trim().is_empty()).skip(1);
     Some(
         lines

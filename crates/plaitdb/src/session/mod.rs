@@ -15,10 +15,13 @@ use datafusion::common::config::ConfigNonZeroUsize;
 use datafusion::execution::memory_pool::{GreedyMemoryPool, TrackConsumersPool};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion::sql::parser::Statement;
 use plaitdb_functions::with_postgres_semantics;
+use plaitdb_optimizer::{SoundSubqueries, count_duplicates};
 use plaitdb_tables::{AmbiguousFilterGuard, DEFAULT_SCHEMA, RowChanges};
 
 use catalog::PlaitCatalog;
@@ -73,6 +76,11 @@ pub(crate) fn template(resources: &Resources) -> Result<SessionState> {
             .with_config(config)
             .with_runtime_env(runtime),
     );
+    builder
+        .analyzer()
+        .get_or_insert_default()
+        .rules
+        .insert(0, Arc::new(SoundSubqueries));
     add_rules(&mut builder, RowChanges::default());
     Ok(builder.build())
 }
@@ -109,6 +117,13 @@ fn catalog_list(
     let catalog = PlaitCatalog::new(CATALOG_NAME, database.clone(), session_tables.clone());
     catalogs.register_catalog(CATALOG_NAME.to_owned(), Arc::new(catalog));
     Arc::new(catalogs)
+}
+
+pub(crate) async fn plan_statement(
+    state: &SessionState,
+    statement: Statement,
+) -> Result<LogicalPlan> {
+    Ok(count_duplicates(state.statement_to_plan(statement).await?)?)
 }
 
 /// A session that knows only what is stored, so that a view means the same to everyone.

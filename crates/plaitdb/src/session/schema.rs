@@ -16,7 +16,7 @@ use plaitdb_tables::{
     ViewDefinition,
 };
 
-use super::{SessionTables, plain_ddl, stored_only_state};
+use super::{SessionTables, plain_ddl, plan_statement, stored_only_state};
 use crate::{Database, SqlState, sql};
 
 #[derive(Debug)]
@@ -179,7 +179,7 @@ async fn view_provider(
 /// The plan is analyzed here, since the session that reads the view may lack Plait's rules.
 async fn plan_view(database: &Database, query: ast::Query) -> Result<LogicalPlan> {
     let state = stored_only_state(database);
-    let plan = state.statement_to_plan(query_statement(query)).await?;
+    let plan = plan_statement(&state, query_statement(query)).await?;
     state
         .analyzer()
         .execute_and_check(plan, state.config_options(), |_, _| {})

@@ -22,7 +22,7 @@ use plaitdb_tables::{
     SqlResult, StatementControl, TableDefinition, WriteTransaction, Writer, run_blocking,
 };
 
-use crate::session::SessionTables;
+use crate::session::{SessionTables, plan_statement};
 use crate::sql::{
     Statement, placed, refuse_if, refuse_ignored_clauses, relation_name, unsupported,
 };
@@ -129,19 +129,19 @@ impl<'a> Dispatcher<'a> {
                 if let datafusion_sql::CopyToSource::Query(query) = &copy.source {
                     refuse_ignored_clauses(query)?;
                 }
-                let plan = self.state.statement_to_plan(statement).await?;
+                let plan = plan_statement(&self.state, statement).await?;
                 self.control.begin_commit()?;
                 Ok(Outcome::counted("COPY", self.count(plan).await?))
             }
             CreateExternalTable(_) => {
                 self.in_session(
                     "CREATE EXTERNAL TABLE",
-                    self.state.statement_to_plan(statement).await?,
+                    plan_statement(&self.state, statement).await?,
                 )
                 .await
             }
             Reset(_) => {
-                self.in_session("RESET", self.state.statement_to_plan(statement).await?)
+                self.in_session("RESET", plan_statement(&self.state, statement).await?)
                     .await
             }
             Statement(statement) => self.run_sql(*statement).await,
@@ -157,7 +157,7 @@ impl<'a> Dispatcher<'a> {
             ast::Statement::Query(_) => {
                 let statement = datafusion_sql::Statement::Explain(explain);
                 return self
-                    .rows(self.state.statement_to_plan(statement).await?)
+                    .rows(plan_statement(&self.state, statement).await?)
                     .await;
             }
             ast::Statement::Insert(insert) => self.plan_insert(insert).await?,
@@ -184,10 +184,11 @@ impl<'a> Dispatcher<'a> {
     }
 
     async fn plan(&self, statement: ast::Statement) -> Result<LogicalPlan> {
-        Ok(self
-            .state
-            .statement_to_plan(datafusion_sql::Statement::Statement(Box::new(statement)))
-            .await?)
+        plan_statement(
+            &self.state,
+            datafusion_sql::Statement::Statement(Box::new(statement)),
+        )
+        .await
     }
 
     async fn plan_query(&self, query: ast::Query) -> Result<LogicalPlan> {

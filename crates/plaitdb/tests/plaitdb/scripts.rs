@@ -123,14 +123,17 @@ async fn scripts_pass_across_reopening() {
     run_scripts(Between::Reopen).await;
 }
 
-const SHARED_CASES: [&str; 19] = [
+const SHARED_CASES: [&str; 22] = [
     "everyday/array-literal-any",
     "everyday/char-padding",
     "everyday/decimal-avg-wide",
     "everyday/decimal-division-avg",
     "everyday/decimal-product-sum",
     "everyday/timestamp-literals",
+    "queries/bag-operations",
+    "queries/exists-aggregate",
     "queries/group-limit-offset",
+    "queries/not-in-correlated-eq",
     "queries/not-in-null",
     "queries/outer-join-runtime-filter",
     "queries/replicated-outer-join",

@@ -22,6 +22,8 @@ use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_plan::ExecutionPlan;
 use plaitdb_functions::{CheckedExpressions, SqlState};
 
+use plaitdb_optimizer::SoundSubqueries;
+
 use super::exec::Change;
 use crate::provider::PlaitTable;
 
@@ -32,8 +34,8 @@ pub struct RowChanges {
 }
 
 impl RowChanges {
-    /// For a session whose own arithmetic and casts may wrap or truncate: values that are about
-    /// to be stored in a Plait table are computed with checked ones.
+    /// For a session that lacks Plait's other rules: a statement that changes a Plait table gets
+    /// checked arithmetic and casts, and sound subqueries, all the same.
     pub fn with_checked_expressions() -> Self {
         Self {
             check_expressions: true,
@@ -61,7 +63,7 @@ impl RowChanges {
             _ => plan,
         };
         Ok(Transformed::yes(match self.check_expressions {
-            true => CheckedExpressions.analyze(plan, config)?,
+            true => CheckedExpressions.analyze(SoundSubqueries.analyze(plan, config)?, config)?,
             false => plan,
         }))
     }

@@ -1,0 +1,8 @@
+//! Plan rewrites for any DataFusion table. Each stands in for a rewrite of DataFusion's own that
+//! would give wrong rows.
+
+mod bags;
+mod subqueries;
+
+pub use bags::count_duplicates;
+pub use subqueries::SoundSubqueries;
