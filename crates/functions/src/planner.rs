@@ -6,6 +6,7 @@ use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExp
 use datafusion::logical_expr::{Expr, ExprSchemable, lit};
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator};
 
+use crate::analyzer::quoted_literal_type;
 use crate::arithmetic::Operation;
 use crate::cast::cast_expr;
 use crate::{SqlState, SqlType};
@@ -33,49 +34,78 @@ impl ExprPlanner for PostgresOperators {
         expr: RawBinaryExpr,
         schema: &DFSchema,
     ) -> Result<PlannerResult<RawBinaryExpr>> {
+        // Whatever has no type yet, such as a parameter or an alias, is left to the analyzer.
+        let types = |expr: &RawBinaryExpr| {
+            expr.left
+                .get_type(schema)
+                .ok()
+                .zip(expr.right.get_type(schema).ok())
+        };
         let operation = match expr.op {
             BinaryOperator::Plus => Operation::Add,
             BinaryOperator::Minus => Operation::Subtract,
             BinaryOperator::Multiply => Operation::Multiply,
             BinaryOperator::Divide => Operation::Divide,
             BinaryOperator::Modulo => Operation::Remainder,
+            BinaryOperator::Eq
+            | BinaryOperator::NotEq
+            | BinaryOperator::Lt
+            | BinaryOperator::LtEq
+            | BinaryOperator::Gt
+            | BinaryOperator::GtEq => {
+                // DataFusion could not even tell the type of such a comparison with text.
+                let needs_help = |data_type: &DataType| {
+                    [SqlType::Boolean.arrow(), SqlType::Uuid.arrow()].contains(data_type)
+                };
+                return Ok(PlannerResult::Original(match types(&expr) {
+                    Some((left, right)) if needs_help(&left) || needs_help(&right) => {
+                        RawBinaryExpr {
+                            left: type_quoted(expr.left, &right),
+                            right: type_quoted(expr.right, &left),
+                            op: expr.op,
+                        }
+                    }
+                    _ => expr,
+                }));
+            }
             _ => return Ok(PlannerResult::Original(expr)),
         };
-        // Whatever has no type yet, such as a parameter or an alias, is left to the analyzer.
-        let (Ok(left), Ok(right)) = (expr.left.get_type(schema), expr.right.get_type(schema))
-        else {
-            return Ok(PlannerResult::Original(expr));
-        };
         let is_number = |operand: &Expr, own: &DataType, other: &DataType| {
-            own.is_numeric() || (other.is_numeric() && is_text_literal(operand))
+            own.is_numeric()
+                || (other.is_numeric() && quoted_literal_type(operand, other).is_some())
         };
-        if !is_number(&expr.left, &left, &right) || !is_number(&expr.right, &right, &left) {
-            return Ok(PlannerResult::Original(expr));
-        }
-        let operands = vec![
-            type_literal(expr.left, &right)?,
-            type_literal(expr.right, &left)?,
-        ];
-        Ok(PlannerResult::Planned(operation.call(operands)))
+        Ok(match types(&expr) {
+            Some((left, right))
+                if is_number(&expr.left, &left, &right)
+                    && is_number(&expr.right, &right, &left) =>
+            {
+                PlannerResult::Planned(operation.call(vec![
+                    type_literal(expr.left, &right),
+                    type_literal(expr.right, &left),
+                ]))
+            }
+            _ => PlannerResult::Original(expr),
+        })
     }
 }
 
-pub(crate) fn is_text_literal(expr: &Expr) -> bool {
-    matches!(expr, Expr::Literal(ScalarValue::Utf8(Some(_)), _))
-}
-
 /// DataFusion reads every whole number as a bigint, where PostgreSQL takes the smallest of
-/// integer, bigint and numeric. A quoted literal takes the other operand's type.
-fn type_literal(operand: Expr, other: &DataType) -> Result<Expr> {
-    Ok(match operand {
+/// integer, bigint and numeric.
+fn type_literal(operand: Expr, other: &DataType) -> Expr {
+    match operand {
         Expr::Literal(ScalarValue::Int64(Some(value)), _) => {
             i32::try_from(value).map_or(operand, lit)
         }
         Expr::Literal(ScalarValue::UInt64(Some(value)), _) => {
             lit(ScalarValue::Decimal128(Some(value.into()), 20, 0))
         }
-        _ if !is_text_literal(&operand) => operand,
-        _ if other.is_decimal() => cast_expr(operand, &SqlType::Numeric),
-        _ => cast_expr(operand, &SqlType::for_arrow(other)?),
-    })
+        _ => type_quoted(operand, other),
+    }
+}
+
+fn type_quoted(operand: Expr, other: &DataType) -> Expr {
+    match quoted_literal_type(&operand, other) {
+        Some(target) => cast_expr(operand, &target),
+        None => operand,
+    }
 }

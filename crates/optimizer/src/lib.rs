@@ -3,6 +3,8 @@
 
 mod bags;
 mod subqueries;
+mod unnest;
 
 pub use bags::count_duplicates;
 pub use subqueries::SoundSubqueries;
+pub use unnest::UnnestForgetsKeys;

@@ -10,6 +10,7 @@ mod control;
 mod error;
 mod provider;
 mod scan;
+mod size;
 mod tables;
 mod write;
 

@@ -55,6 +55,11 @@ impl PlaitTable {
         }
     }
 
+    #[doc(hidden)]
+    pub fn definition(&self) -> &TableDefinition {
+        &self.definition
+    }
+
     /// Whether anyone has called `table_type`, as DataFusion's DROP TABLE does before it drops.
     #[doc(hidden)]
     pub fn type_was_asked(&self) -> bool {

@@ -68,6 +68,27 @@ fn a_second_process_is_told_who_has_the_database() {
 }
 
 #[test]
+fn a_limit_on_file_size_fails_the_statement_only() {
+    let sandbox = Sandbox::new();
+    sandbox.rows("CREATE TABLE t (hash text); INSERT INTO t VALUES ('kept')");
+    let load = "INSERT INTO t SELECT md5(v::text) FROM generate_series(1, 200000) AS series (v)";
+    let mut limited = std::process::Command::new("sh");
+    limited.args([
+        "-c",
+        r#"ulimit -f 2048; exec "$0" db -c "$1""#,
+        env!("CARGO_BIN_EXE_plait"),
+        load,
+    ]);
+    let output = limited.current_dir(sandbox.0.path()).output().unwrap();
+    assert!(
+        output.status.code() == Some(1)
+            && String::from_utf8_lossy(&output.stderr).contains("53100"),
+        "{output:?}"
+    );
+    assert_eq!(sandbox.rows("SELECT * FROM t"), ["kept"]);
+}
+
+#[test]
 fn what_is_not_a_database_is_left_alone() {
     let sandbox = Sandbox::new();
     sandbox.write("notes.txt", "mine");

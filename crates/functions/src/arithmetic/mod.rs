@@ -99,18 +99,17 @@ impl ScalarUDFImpl for Arithmetic {
         }
     }
 
-    /// A result column is named after the operator that the user wrote.
+    /// A result column is named after the operator that the user wrote. The optimizer replaces
+    /// operands with aliases of their names, so the name may depend on nothing else about them.
     fn schema_name(&self, operands: &[Expr]) -> Result<String> {
-        let name = |operand: &Expr| match operand {
-            Expr::ScalarFunction(call) if is_operator(&call.func) => {
-                format!("({})", operand.schema_name())
-            }
-            _ => operand.schema_name().to_string(),
-        };
-        let names: Vec<String> = operands.iter().map(name).collect();
+        let symbol = self.operation.symbol();
+        let names: Vec<String> = operands
+            .iter()
+            .map(|operand| operand.schema_name().to_string())
+            .collect();
         Ok(match names.as_slice() {
-            [left, right] => format!("{left} {} {right}", self.operation.symbol()),
-            _ => format!("{}{}", self.operation.symbol(), names.join(", ")),
+            [left, right] => format!("({left} {symbol} {right})"),
+            _ => format!("({symbol}{})", names.join(", ")),
         })
     }
 

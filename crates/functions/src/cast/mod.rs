@@ -9,6 +9,7 @@ use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, ListArray, StringViewArray, StringViewBuilder, StructArray,
     new_null_array,
 };
+use datafusion::arrow::buffer::OffsetBuffer;
 use datafusion::arrow::compute::{CastOptions, cast_with_options};
 use datafusion::arrow::datatypes::{DataType, Field, Int64Type};
 
@@ -17,7 +18,7 @@ pub(crate) use function::{cast_expr, functions};
 pub(crate) use numbers::{decimal_overflow, with_one_nan};
 
 use crate::sql_type::MICROSECOND_DIGITS;
-use crate::text::{TextFormatter, durations_as_intervals, parse_array};
+use crate::text::{TextFormatter, check_calendar, durations_as_intervals, parse_array};
 use crate::{Error, SqlState, SqlType};
 
 /// Why a value is being converted.
@@ -37,6 +38,7 @@ pub fn cast_array(
     context: CastContext,
 ) -> Result<ArrayRef, Error> {
     let converted = convert(array, target, context)?;
+    check_calendar(&converted)?;
     match target {
         SqlType::Varchar(length) => fit_text(&converted, *length, false, target, context),
         SqlType::Char(length) => fit_text(&converted, *length, true, target, context),
@@ -83,10 +85,15 @@ fn convert(array: &ArrayRef, target: &SqlType, context: CastContext) -> Result<A
     match (from, target) {
         (List(_), SqlType::List(item)) => {
             let lists = array.as_list::<i32>();
+            // A slice of lists still holds the items of the others.
+            let (start, end) = (
+                lists.offsets()[0] as usize,
+                lists.offsets()[lists.len()] as usize,
+            );
             Ok(Arc::new(ListArray::try_new(
                 Arc::new(Field::new_list_field(item.arrow(), true)),
-                lists.offsets().clone(),
-                cast_array(lists.values(), item, context)?,
+                OffsetBuffer::from_lengths(lists.offsets().lengths()),
+                cast_array(&lists.values().slice(start, end - start), item, context)?,
                 lists.nulls().cloned(),
             )?))
         }
@@ -146,6 +153,15 @@ fn convert_struct(
         .iter()
         .map(|(name, _)| structs.column_by_name(name).cloned())
         .collect();
+    let misplaced = members
+        .iter()
+        .zip(structs.fields())
+        .find(|((name, _), field)| name != field.name() && structs.column_by_name(name).is_some());
+    if let (None, Some(((name, _), _))) = (&by_name, misplaced) {
+        let message =
+            format!("field \"{name}\" is out of place, and other fields have other names");
+        return Err(SqlState::DATATYPE_MISMATCH.error(message));
+    }
     let sources = by_name.unwrap_or_else(|| structs.columns().to_vec());
     let (mut fields, mut columns) = (Vec::new(), Vec::new());
     for (source, (name, member)) in sources.iter().zip(members) {

@@ -117,7 +117,12 @@ pub(crate) fn decimal_overflow(target: &SqlType) -> Error {
         return error;
     };
     let whole = precision as i8 - scale;
+    let remedy = if *target == SqlType::Numeric {
+        "; round the value first"
+    } else {
+        ""
+    };
     error.with_detail(format!(
-        "type {target} holds {whole} digits before the point and {scale} after"
+        "type {target} holds {whole} digits before the point and {scale} after{remedy}"
     ))
 }

@@ -7,23 +7,45 @@ use chrono::{DateTime, Datelike, NaiveDate, Offset, TimeZone};
 use datafusion::arrow::array::timezone::Tz;
 use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::compute::kernels::cast_utils::parse_interval_month_day_nano;
-use datafusion::arrow::compute::{CastOptions, cast_with_options};
+use datafusion::arrow::compute::{max, min};
 use datafusion::arrow::datatypes::{
-    DataType, DurationMicrosecondType, IntervalMonthDayNano, IntervalMonthDayNanoType, TimeUnit,
+    DataType, Date32Type, DurationMicrosecondType, IntervalMonthDayNano, IntervalMonthDayNanoType,
+    TimeUnit, TimestampMicrosecondType,
 };
 
-use crate::Error;
+use crate::cast::checked_cast;
+use crate::{Error, SqlState};
 
 const SECOND: i64 = 1_000_000;
 const DAY: i64 = 86_400 * SECOND;
 const DAYS_BEFORE_1970: i32 = 719_163;
 
+/// Refuses dates and timestamps too far off to be written, such as other systems' "infinity".
+pub(crate) fn check_calendar(array: &ArrayRef) -> Result<(), Error> {
+    let days = if let Some(dates) = array.as_primitive_opt::<Date32Type>() {
+        [min(dates), max(dates)].map(|days| days.map(i64::from))
+    } else if let Some(timestamps) = array.as_primitive_opt::<TimestampMicrosecondType>() {
+        [min(timestamps), max(timestamps)].map(|micros| micros.map(|micros| micros.div_euclid(DAY)))
+    } else {
+        return Ok(());
+    };
+    match days
+        .into_iter()
+        .flatten()
+        .all(|days| date_of(days).is_some())
+    {
+        true => Ok(()),
+        false => Err(SqlState::DATETIME_FIELD_OVERFLOW.error("date out of range")),
+    }
+}
+
+fn date_of(days: i64) -> Option<NaiveDate> {
+    NaiveDate::from_num_days_from_ce_opt(i32::try_from(days + i64::from(DAYS_BEFORE_1970)).ok()?)
+}
+
 /// Writes the day and returns what must follow the whole value.
 fn write_day(days: i64, out: &mut String) -> Result<&'static str, fmt::Error> {
-    let date = i32::try_from(days + i64::from(DAYS_BEFORE_1970))
-        .ok()
-        .and_then(NaiveDate::from_num_days_from_ce_opt)
-        .ok_or(fmt::Error)?;
+    let date = date_of(days).ok_or(fmt::Error)?;
     let (common_era, year) = date.year_ce();
     write!(out, "{year:04}-{:02}-{:02}", date.month(), date.day())?;
     Ok(if common_era { "" } else { " BC" })
@@ -87,15 +109,7 @@ pub(super) fn write_interval(interval: IntervalMonthDayNano, out: &mut String) -
 
 /// Splits off whole days, as the difference of two timestamps does in PostgreSQL.
 pub(crate) fn durations_as_intervals(durations: &ArrayRef) -> Result<ArrayRef, Error> {
-    let checked = CastOptions {
-        safe: false,
-        ..CastOptions::default()
-    };
-    let micros = cast_with_options(
-        durations,
-        &DataType::Duration(TimeUnit::Microsecond),
-        &checked,
-    )?;
+    let micros = checked_cast(durations, &DataType::Duration(TimeUnit::Microsecond))?;
     let intervals = micros
         .as_primitive::<DurationMicrosecondType>()
         .unary::<_, IntervalMonthDayNanoType>(|micros| {

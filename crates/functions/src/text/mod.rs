@@ -5,6 +5,6 @@ mod input;
 mod nested;
 mod output;
 
-pub(crate) use datetime::durations_as_intervals;
+pub(crate) use datetime::{check_calendar, durations_as_intervals};
 pub(crate) use input::parse_array;
 pub use output::TextFormatter;

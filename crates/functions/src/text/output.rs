@@ -4,7 +4,7 @@ use std::fmt::{Display, LowerExp, Write};
 
 use datafusion::arrow::array::{Array, ArrayRef, ArrowPrimitiveType, AsArray};
 use datafusion::arrow::buffer::NullBuffer;
-use datafusion::arrow::compute::{CastOptions, cast_with_options};
+
 use datafusion::arrow::datatypes::{
     DataType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int16Type, Int32Type,
     Int64Type, IntervalMonthDayNanoType, Time64MicrosecondType, TimestampMicrosecondType,
@@ -12,6 +12,7 @@ use datafusion::arrow::datatypes::{
 use datafusion::arrow::util::display::array_value_to_string;
 
 use super::{datetime, nested};
+use crate::cast::checked_cast;
 use crate::{Error, SqlState, SqlType};
 
 pub(super) type WriteValue = Box<dyn Fn(usize, &mut String) -> Result<(), Error> + Send + Sync>;
@@ -47,16 +48,7 @@ impl TextFormatter {
 }
 
 fn value_writer(array: &ArrayRef) -> Result<WriteValue, Error> {
-    let convert = |to: &DataType| {
-        cast_with_options(
-            array,
-            to,
-            &CastOptions {
-                safe: false,
-                ..CastOptions::default()
-            },
-        )
-    };
+    let convert = |to: &DataType| checked_cast(array, to);
     match array.data_type() {
         DataType::Dictionary(_, values) => return value_writer(&convert(values)?),
         // Converting these first could lose digits or, for nested values, fail on a member.

@@ -1,8 +1,9 @@
 //! `sum` and `avg` of integers and decimals: exact, checked, and with PostgreSQL's result types.
-//! Other types are left to DataFusion's own functions.
+//! Other types keep DataFusion's result types, and are checked for overflow.
 
 mod exact;
 mod grouped;
+mod inexact;
 mod single;
 
 use std::sync::Arc;
@@ -24,6 +25,7 @@ use datafusion::optimizer::{ApplyOrder, Optimizer, OptimizerConfig, OptimizerRul
 use crate::arithmetic::Digits;
 use exact::{Exact, Kind};
 use grouped::GroupedTotals;
+use inexact::{Finite, TimeSum};
 use single::SingleTotal;
 
 pub(crate) fn functions() -> [Arc<AggregateUDF>; 2] {
@@ -59,6 +61,10 @@ impl Total {
         }))
     }
 
+    fn sums_time(&self, args: &AccumulatorArgs) -> bool {
+        self.kind != Kind::Average && !args.is_distinct && args.return_type().is_temporal()
+    }
+
     fn exact(&self, inputs: &[FieldRef], result: &FieldRef) -> Option<Exact> {
         Exact::new(self.kind, inputs.first()?.data_type(), result.data_type())
     }
@@ -90,7 +96,8 @@ impl AggregateUDFImpl for Total {
             (_, Some(digits)) if postgres_types => digits.exact_type(),
             _ => {
                 let field = Arc::new(Field::new("", argument.clone(), true));
-                let coerced = fields_with_udf(&[field], self.built_in.as_ref())?;
+                let coerced = fields_with_udf(&[field], self.built_in.as_ref())
+                    .or_else(|_| plan_err!("{} does not take {argument}", self.name()))?;
                 return Ok(coerced
                     .iter()
                     .map(|field| field.data_type().clone())
@@ -133,21 +140,24 @@ impl AggregateUDFImpl for Total {
     fn accumulator(&self, args: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
         Ok(match self.exact(args.expr_fields, &args.return_field) {
             Some(exact) => Box::new(SingleTotal::new(exact, args.is_distinct)),
-            None => self.built_in.accumulator(args)?,
+            None if self.sums_time(&args) => Box::new(TimeSum::new(args.return_type())?),
+            None => Box::new(Finite::new(self.built_in.accumulator(args)?)),
         })
     }
 
     fn create_sliding_accumulator(&self, args: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
         match self.exact(args.expr_fields, &args.return_field) {
-            Some(_) => self.accumulator(args),
-            None => self.built_in.create_sliding_accumulator(args),
+            None if !self.sums_time(&args) => Ok(Box::new(Finite::new(
+                self.built_in.create_sliding_accumulator(args)?,
+            ))),
+            _ => self.accumulator(args),
         }
     }
 
     fn groups_accumulator_supported(&self, args: AccumulatorArgs) -> bool {
         match self.exact(args.expr_fields, &args.return_field) {
             Some(_) => !args.is_distinct,
-            None => self.built_in.groups_accumulator_supported(args),
+            None => !self.sums_time(&args) && self.built_in.groups_accumulator_supported(args),
         }
     }
 
@@ -158,7 +168,7 @@ impl AggregateUDFImpl for Total {
         Ok(match self.exact(args.expr_fields, &args.return_field) {
             Some(exact) if exact.is_wide() => Box::new(GroupedTotals::<Decimal256Type>::new(exact)),
             Some(exact) => Box::new(GroupedTotals::<Decimal128Type>::new(exact)),
-            None => self.built_in.create_groups_accumulator(args)?,
+            None => Box::new(Finite::new(self.built_in.create_groups_accumulator(args)?)),
         })
     }
 

@@ -98,7 +98,9 @@ impl CsvSource {
             self.at(error, block, offset)
         };
         // UTF-16 without a byte-order mark is valid UTF-8, but full of NULs.
-        memchr::memchr(0, &block.bytes).map_or(Ok(()), |offset| Err(refuse(offset)))?;
+        if block.first_line == 1 && matches!(block.bytes[..], [_, 0, _, 0, ..] | [0, _, 0, _, ..]) {
+            return Err(refuse(0));
+        }
         std::str::from_utf8(&block.bytes).map_err(|error| refuse(error.valid_up_to()))
     }
 

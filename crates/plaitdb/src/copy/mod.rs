@@ -10,6 +10,17 @@ pub(crate) use export::export;
 pub(crate) use options::FileFormat;
 use plaitdb_tables::ColumnDefinition;
 
+use crate::{Error, Result};
+
+/// DataFusion takes a missing file for an empty table. A pattern or URL is left to it.
+pub(crate) fn check_file_exists(path: &str) -> Result<()> {
+    if !path.contains(['*', '?', '[']) && !path.contains("://") {
+        std::fs::metadata(path)
+            .map_err(|error| Error::io(format_args!("open \"{path}\""), &error))?;
+    }
+    Ok(())
+}
+
 /// Where each of `columns` is among a file's `names`, if the file has exactly those columns.
 pub(crate) fn match_by_name(names: &[&str], columns: &[ColumnDefinition]) -> Option<Vec<usize>> {
     let find = |column: &ColumnDefinition| {

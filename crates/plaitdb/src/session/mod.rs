@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use datafusion::catalog::{CatalogProviderList, MemoryCatalogProviderList};
 use datafusion::common::config::ConfigNonZeroUsize;
-use datafusion::execution::memory_pool::{GreedyMemoryPool, TrackConsumersPool};
+use datafusion::execution::memory_pool::{FairSpillPool, TrackConsumersPool};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
@@ -21,7 +21,7 @@ use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion::sql::parser::Statement;
 use plaitdb_functions::with_postgres_semantics;
-use plaitdb_optimizer::{SoundSubqueries, count_duplicates};
+use plaitdb_optimizer::{SoundSubqueries, UnnestForgetsKeys, count_duplicates};
 use plaitdb_tables::{AmbiguousFilterGuard, DEFAULT_SCHEMA, RowChanges};
 
 use catalog::PlaitCatalog;
@@ -63,10 +63,8 @@ pub(crate) fn template(resources: &Resources) -> Result<SessionState> {
     *reserve = (*reserve).min(resources.working_bytes / resources.threads / 8);
 
     let named_consumers = NonZero::<usize>::MIN.saturating_add(2);
-    let pool = TrackConsumersPool::new(
-        GreedyMemoryPool::new(resources.working_bytes),
-        named_consumers,
-    );
+    let pool =
+        TrackConsumersPool::new(FairSpillPool::new(resources.working_bytes), named_consumers);
     let runtime = RuntimeEnvBuilder::new()
         .with_memory_pool(Arc::new(pool))
         .build_arc()?;
@@ -89,6 +87,8 @@ fn add_rules(builder: &mut SessionStateBuilder, row_changes: RowChanges) {
     let rules = &mut builder.analyzer().get_or_insert_default().rules;
     if rules.iter().all(|rule| rule.name() != row_changes.name()) {
         rules.insert(0, Arc::new(row_changes));
+        // Plait's declared keys expose this fault, so every session that reads them needs the rule.
+        rules.insert(0, Arc::new(UnnestForgetsKeys));
     }
     AmbiguousFilterGuard::install(
         &mut builder

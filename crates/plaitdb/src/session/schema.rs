@@ -52,6 +52,7 @@ impl SchemaProvider for PlaitSchema {
 
     fn table_exist(&self, table: &str) -> bool {
         let name = self.qualify(table);
+        self.session_tables.note_existence_check(&name);
         self.session_tables.get(&name).is_some() || self.stored(&name).is_some()
     }
 
@@ -167,7 +168,7 @@ async fn view_provider(
     view: &ViewDefinition,
 ) -> Result<Arc<dyn TableProvider>> {
     let plan = plan_view(database, sql::parse_query(&view.query)?).await?;
-    // A view that it reads may have gained columns, which this one's `*` does not stand for.
+
     let columns = plan.schema().columns().into_iter().zip(&view.columns);
     let named: Vec<_> = columns
         .map(|(column, declared)| Expr::Column(column).alias(&declared.name))

@@ -19,6 +19,10 @@ use datafusion::optimizer::AnalyzerRule;
 use parking_lot::{Mutex, RwLock};
 use plaitdb_tables::{PlaitTable, RelationName};
 
+use crate::copy::check_file_exists;
+
+const FILE_EXTENSIONS: [&str; 8] = ["arrow", "bz2", "csv", "gz", "json", "parquet", "xz", "zst"];
+
 #[derive(Debug, Default)]
 pub(crate) struct SessionTables {
     registered: Mutex<BTreeMap<RelationName, Arc<dyn TableProvider>>>,
@@ -29,8 +33,17 @@ pub(crate) struct SessionTables {
 
 #[derive(Debug)]
 enum Lookup {
-    Missing { plans_analyzed: u64 },
-    Table(Weak<PlaitTable>),
+    Missing {
+        plans_analyzed: u64,
+    },
+    Found {
+        table: Weak<PlaitTable>,
+        plans_analyzed: u64,
+    },
+    /// Found, and then asked about before any plan: the start of `CREATE OR REPLACE EXTERNAL TABLE`,
+    /// which goes on exactly as `DROP TABLE` does.
+    Rechecked,
+    BeingReplaced,
 }
 
 impl SessionTables {
@@ -59,16 +72,19 @@ impl SessionTables {
     }
 
     pub(super) async fn file(&self, path: &str) -> Result<Option<Arc<dyn TableProvider>>> {
-        let is_local = !path.contains("://") && !path.contains(['*', '?', '[']);
-        match self.files.get() {
-            Some(files)
-                if path.contains(['.', '/'])
-                    && (!is_local || std::path::Path::new(path).exists()) =>
-            {
-                files.try_new(path).await
-            }
-            _ => Ok(None),
-        }
+        let extension = std::path::Path::new(path)
+            .extension()
+            .and_then(|extension| extension.to_str());
+        let is_data_file = extension.is_some_and(|extension| FILE_EXTENSIONS.contains(&extension));
+        let Some(files) = self
+            .files
+            .get()
+            .filter(|_| is_data_file || path.contains('/'))
+        else {
+            return Ok(None);
+        };
+        check_file_exists(path)?;
+        files.try_new(path).await
     }
 
     pub(super) fn planning_observer(&self) -> Arc<dyn AnalyzerRule + Send + Sync> {
@@ -83,9 +99,23 @@ impl SessionTables {
     }
 
     pub(super) fn note_found(&self, name: RelationName, table: &Arc<PlaitTable>) {
-        self.last_lookups
-            .lock()
-            .insert(name, Lookup::Table(Arc::downgrade(table)));
+        let mut lookups = self.last_lookups.lock();
+        let lookup = match lookups.get(&name) {
+            Some(Lookup::Rechecked) => Lookup::BeingReplaced,
+            _ => Lookup::Found {
+                table: Arc::downgrade(table),
+                plans_analyzed: self.plans_analyzed.load(SeqCst),
+            },
+        };
+        lookups.insert(name, lookup);
+    }
+
+    pub(super) fn note_existence_check(&self, name: &RelationName) {
+        if let Some(lookup) = self.last_lookups.lock().get_mut(name)
+            && matches!(lookup, Lookup::Found { plans_analyzed, .. } if *plans_analyzed == self.plans_analyzed.load(SeqCst))
+        {
+            *lookup = Lookup::Rechecked;
+        }
     }
 
     /// `CREATE TABLE` always finds the name free, and then runs a plan for the table's rows.
@@ -97,7 +127,7 @@ impl SessionTables {
     /// `DROP TABLE` looks the table up, asks its type, and holds it while it drops it.
     pub(super) fn is_being_dropped(&self, name: &RelationName) -> bool {
         matches!(self.last_lookups.lock().remove(name),
-            Some(Lookup::Table(table)) if table.upgrade().is_some_and(|table| table.type_was_asked()))
+            Some(Lookup::Found { table, .. }) if table.upgrade().is_some_and(|table| table.type_was_asked()))
     }
 }
 

@@ -1,8 +1,9 @@
 //! SQL text and syntax trees: parsing, names, and refusing what is not built.
 
 mod dialect;
+mod literals;
 mod names;
-mod numbers;
+
 mod parse;
 mod refuse;
 

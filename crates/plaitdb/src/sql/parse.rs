@@ -8,7 +8,7 @@ use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
 use super::dialect::PlaitDialect;
-use super::numbers::without_exponents;
+use super::literals::respell_literals;
 use crate::{Error, Result, SqlState};
 
 /// How deeply expressions and queries may nest.
@@ -53,7 +53,7 @@ fn parser(sql: &str) -> Result<DFParser<'static>> {
                 .error(message)
                 .at(error.location.line, error.location.column)
         })?;
-    Ok(DFParserBuilder::new(without_exponents(tokens))
+    Ok(DFParserBuilder::new(respell_literals(tokens))
         .with_dialect(&PlaitDialect)
         .with_recursion_limit(MAX_NESTING)
         .build()?)

@@ -93,15 +93,33 @@ impl Visitor for IgnoredClauses {
     }
 
     fn pre_visit_select(&mut self, select: &ast::Select) -> ControlFlow<Self::Break> {
+        let (ast::GroupByExpr::All(grouping_modifiers)
+        | ast::GroupByExpr::Expressions(_, grouping_modifiers)) = &select.group_by;
         first_present([
             (select.into.is_some(), "SELECT INTO (use CREATE TABLE AS)"),
             (select.prewhere.is_some(), "PREWHERE"),
+            (!grouping_modifiers.is_empty(), "WITH after GROUP BY"),
             (!select.connect_by.is_empty(), "CONNECT BY"),
             (select.exclude.is_some(), "EXCLUDE after the select list"),
         ])
     }
 
     fn pre_visit_table_factor(&mut self, factor: &ast::TableFactor) -> ControlFlow<Self::Break> {
+        if let ast::TableFactor::Table {
+            alias: Some(alias), ..
+        }
+        | ast::TableFactor::Derived {
+            alias: Some(alias), ..
+        } = factor
+        {
+            first_present([(
+                alias
+                    .columns
+                    .iter()
+                    .any(|column| column.data_type.is_some()),
+                "a type in a list of column aliases",
+            )])?;
+        }
         match factor {
             ast::TableFactor::Table {
                 with_hints,

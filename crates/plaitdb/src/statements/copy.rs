@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::{DataType, FieldRef, IntervalUnit};
 use datafusion::catalog::streaming::StreamingTable;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::dml::InsertOp;
@@ -14,8 +15,8 @@ use plaitdb_functions::normalize_identifier;
 
 use super::Dispatcher;
 use super::insert::Target;
-use crate::copy::{CsvSource, FileFormat, export, match_by_name};
-use crate::sql::{parse_query, unsupported};
+use crate::copy::{CsvSource, FileFormat, check_file_exists, export, match_by_name};
+use crate::sql::{parse_query, refuse_if, unsupported};
 use crate::{Error, Outcome, Result, SqlState};
 
 impl Dispatcher<'_> {
@@ -91,10 +92,7 @@ impl Dispatcher<'_> {
             .build()?);
         }
 
-        if !path.contains(['*', '?', '[']) && !path.contains("://") {
-            std::fs::metadata(path)
-                .map_err(|error| Error::io(format_args!("open \"{path}\""), &error))?;
-        }
+        check_file_exists(path)?;
         let options = ParquetReadOptions::new().file_extension("");
         let in_file = |error| Error::from(error).in_context(format_args!("reading \"{path}\""));
         let file = self
@@ -103,6 +101,13 @@ impl Dispatcher<'_> {
             .await
             .map_err(in_file)?
             .into_unoptimized_plan();
+        // Arrow reads Parquet's own interval type without its months.
+        let loses_months =
+            |field: &FieldRef| *field.data_type() == DataType::Interval(IntervalUnit::DayTime);
+        refuse_if(
+            file.schema().fields().iter().any(loses_months),
+            "Parquet's INTERVAL type (write intervals as text)",
+        )?;
         let found = file.schema().columns();
         let names: Vec<&str> = found.iter().map(|column| column.name.as_str()).collect();
         let order = match match_by_name(&names, &columns) {

@@ -2,7 +2,7 @@
 
 use datafusion::arrow::datatypes::Schema;
 
-use datafusion::logical_expr::LogicalPlanBuilder;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::{collect, execute_stream_partitioned};
 use datafusion::sql::sqlparser::ast::helpers::stmt_create_table::CreateTableBuilder;
 use datafusion::sql::sqlparser::ast::{self, ColumnOption, Spanned, TableConstraint};
@@ -12,8 +12,9 @@ use plaitdb_tables::{
 };
 
 use super::Dispatcher;
+use super::result_types::column_type;
 use crate::session::planned_default;
-use crate::sql::{has_subquery, placed, refuse_difference, refuse_if, unsupported};
+use crate::sql::{has_subquery, parse_expr, placed, refuse_difference, refuse_if, unsupported};
 use crate::{Outcome, Result, SqlState};
 
 impl Dispatcher<'_> {
@@ -28,7 +29,7 @@ impl Dispatcher<'_> {
         if let Some(query) = create.query {
             let logical = self.plan_query(*query).await?;
             let physical = self.state.create_physical_plan(&logical).await?;
-            fit_to_query(&mut table, logical.schema().as_arrow(), &physical.schema())?;
+            fit_to_query(&mut table, &logical, &physical.schema())?;
             rows = Some(physical);
         }
 
@@ -78,18 +79,18 @@ impl Dispatcher<'_> {
     }
 }
 
-/// Planning knows declared types such as `varchar(3)`; only the final plan knows all others.
-fn fit_to_query(table: &mut NewTable, planned: &Schema, produced: &Schema) -> Result<()> {
+fn fit_to_query(table: &mut NewTable, query: &LogicalPlan, produced: &Schema) -> Result<()> {
     if table.columns.is_empty() {
-        for (planned, produced) in planned.fields().iter().zip(produced.fields()) {
-            let typed = if planned.data_type() == produced.data_type() {
-                planned
-            } else {
-                produced
-            };
+        for (position, (planned, produced)) in query
+            .schema()
+            .fields()
+            .iter()
+            .zip(produced.fields())
+            .enumerate()
+        {
             table.columns.push(ColumnDefinition::new(
                 planned.name(),
-                SqlType::for_field(typed)?,
+                column_type(query, position, produced)?,
             ));
         }
     }
@@ -146,7 +147,12 @@ fn add_column(table: &mut NewTable, declared: &ast::ColumnDef) -> Result<()> {
             }
             ColumnOption::Default(value) => {
                 refuse_if(has_subquery(value), "a subquery in a default")?;
-                column.default = Some(value.to_string());
+                let text = value.to_string();
+                refuse_if(
+                    parse_expr(&text).ok().as_ref() != Some(value),
+                    "storing this default",
+                )?;
+                column.default = Some(text);
             }
             ColumnOption::PrimaryKey(key) => {
                 set_key(table, key, option.name.as_ref(), vec![table.columns.len()])?

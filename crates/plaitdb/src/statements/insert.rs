@@ -67,6 +67,21 @@ enum Source {
     Query(Box<ast::Query>),
 }
 
+/// DataFusion refuses `SELECT id, 0, 0` for its repeated names, which an INSERT never looks at.
+fn name_outputs_apart(query: &mut ast::SetExpr) {
+    let ast::SetExpr::Select(select) = query else {
+        return;
+    };
+    for position in 0..select.projection.len() {
+        let (earlier, item) = (&select.projection[..position], &select.projection[position]);
+        if let ast::SelectItem::UnnamedExpr(value) = item
+            && (earlier.contains(item) || matches!(value, ast::Expr::Cast { .. }))
+        {
+            select.projection[position] = values::numbered(value.clone(), position + 1);
+        }
+    }
+}
+
 impl Dispatcher<'_> {
     pub(super) async fn insert(&self, insert: ast::Insert) -> Result<u64> {
         let (target, source, operation) = self.bind_insert(insert)?;
@@ -148,7 +163,10 @@ impl Dispatcher<'_> {
         operation: InsertOp,
     ) -> Result<LogicalPlan> {
         let rows = match source {
-            Source::Query(query) => self.plan_query(*query).await?,
+            Source::Query(mut query) => {
+                name_outputs_apart(&mut query.body);
+                self.plan_query(*query).await?
+            }
             Source::Values(rows) if target.columns.is_empty() => {
                 refuse_if(rows.len() != 1, "more than one empty row")?;
                 LogicalPlanBuilder::empty(true).build()?

@@ -5,6 +5,7 @@ mod copy;
 mod create_table;
 mod define;
 mod insert;
+mod result_types;
 mod tpch;
 mod values;
 
@@ -19,10 +20,11 @@ use datafusion::prelude::SessionContext;
 use datafusion::sql::parser as datafusion_sql;
 use datafusion::sql::sqlparser::ast::{self, Spanned};
 use plaitdb_tables::{
-    SqlResult, StatementControl, TableDefinition, WriteTransaction, Writer, run_blocking,
+    DEFAULT_SCHEMA, SqlResult, StatementControl, TableDefinition, WriteTransaction, Writer,
+    run_blocking,
 };
 
-use crate::session::{SessionTables, plan_statement};
+use crate::session::{CATALOG_NAME, SessionTables, plan_statement};
 use crate::sql::{
     Statement, placed, refuse_if, refuse_ignored_clauses, relation_name, unsupported,
 };
@@ -77,6 +79,11 @@ impl<'a> Dispatcher<'a> {
     async fn run_sql(&self, statement: ast::Statement) -> Result<Outcome> {
         use ast::Statement::*;
         refuse_ignored_clauses(&statement)?;
+        let defaults = &self.state.config_options().catalog;
+        refuse_if(
+            defaults.default_catalog != CATALOG_NAME || defaults.default_schema != DEFAULT_SCHEMA,
+            "another default catalog or schema in a Connection's session",
+        )?;
         match statement {
             Query(_)
             | ExplainTable { .. }
@@ -104,11 +111,7 @@ impl<'a> Dispatcher<'a> {
                 ref variable,
                 scope: None,
                 ..
-            }) if variable
-                .to_string()
-                .to_lowercase()
-                .starts_with("datafusion.") =>
-            {
+            }) if is_datafusion_setting(variable) => {
                 self.in_session("SET", self.plan(statement).await?).await
             }
             StartTransaction { .. }
@@ -133,7 +136,13 @@ impl<'a> Dispatcher<'a> {
                 self.control.begin_commit()?;
                 Ok(Outcome::counted("COPY", self.count(plan).await?))
             }
-            CreateExternalTable(_) => {
+            CreateExternalTable(ref create) => {
+                let name = relation_name(&create.name)?;
+                if !create.if_not_exists
+                    && self.database.tables().catalog().relation(&name).is_some()
+                {
+                    return Err(name.taken());
+                }
                 self.in_session(
                     "CREATE EXTERNAL TABLE",
                     plan_statement(&self.state, statement).await?,
@@ -251,6 +260,14 @@ impl<'a> Dispatcher<'a> {
         };
         table.map_err(placed(name.span()))
     }
+}
+
+/// Those of the catalog and the parser are left out: the dispatcher would not follow them.
+fn is_datafusion_setting(name: &ast::ObjectName) -> bool {
+    let name = name.to_string().to_lowercase();
+    ["execution", "explain", "format", "optimizer", "runtime"]
+        .iter()
+        .any(|group| name.starts_with(&format!("datafusion.{group}.")))
 }
 
 /// The keywords that a statement starts with, such as `ALTER TABLE`.

@@ -61,7 +61,9 @@ fn append_literal(texts: &mut StringViewBuilder, value: &Expr, column: &ColumnDe
     match value {
         Expr::Value(literal) => match &literal.value {
             Value::Null => texts.append_null(),
-            Value::SingleQuotedString(text) => texts.append_value(text),
+            Value::SingleQuotedString(text) | Value::EscapedStringLiteral(text) => {
+                texts.append_value(text)
+            }
             Value::Number(digits, _) if reads_as_text(digits) => texts.append_value(digits),
             Value::Boolean(truth) if column.sql_type == SqlType::Boolean => {
                 texts.append_value(truth.to_string())
@@ -96,7 +98,6 @@ fn append_literal(texts: &mut StringViewBuilder, value: &Expr, column: &ColumnDe
 
 /// A query for `rows` in which each value has its column's type.
 pub(super) fn typed_query(target: &Target, rows: Vec<Vec<Expr>>) -> Result<ast::Query> {
-    let needs_select = rows.iter().flatten().any(has_subquery);
     let typed_row = |row: Vec<Expr>| -> Result<Vec<Expr>> {
         let columns = target
             .columns
@@ -113,42 +114,55 @@ pub(super) fn typed_query(target: &Target, rows: Vec<Vec<Expr>>) -> Result<ast::
         .collect::<Result<Vec<_>>>()?;
 
     let mut query = parse_query("SELECT 1")?;
-    let (SetExpr::Select(empty), true) = (query.body.as_ref(), needs_select) else {
-        let rows = rows.into_iter().map(ast::Parens::with_empty_span).collect();
-        *query.body = SetExpr::Values(ast::Values {
-            explicit_row: false,
-            value_keyword: false,
-            rows,
-        });
-        return Ok(query);
-    };
-    // DataFusion plans no subquery inside VALUES.
-    let select = |row: Vec<Expr>| {
-        let named = |(index, expr)| ast::SelectItem::ExprWithAlias {
-            expr,
-            alias: format!("column{index}").as_str().into(),
-        };
-        let projection = row.into_iter().enumerate().map(named).collect();
-        Box::new(SetExpr::Select(Box::new(ast::Select {
-            projection,
-            ..empty.as_ref().clone()
-        })))
-    };
-    let union = |left, right| {
-        let (op, set_quantifier) = (ast::SetOperator::Union, ast::SetQuantifier::All);
-        Box::new(SetExpr::SetOperation {
-            left,
-            op,
-            set_quantifier,
-            right,
-        })
-    };
-    query.body = rows
-        .into_iter()
-        .map(select)
-        .reduce(union)
-        .unwrap_or(query.body.clone());
+    let mut parts = Vec::new();
+    for row in rows {
+        match (query.body.as_ref(), parts.last_mut()) {
+            // DataFusion plans no subquery inside VALUES.
+            (SetExpr::Select(select), _) if row.iter().any(has_subquery) => {
+                let projection = row
+                    .into_iter()
+                    .zip(1..)
+                    .map(|(value, number)| numbered(value, number))
+                    .collect();
+                parts.push(SetExpr::Select(Box::new(ast::Select {
+                    projection,
+                    ..select.as_ref().clone()
+                })));
+            }
+            (_, Some(SetExpr::Values(values))) => {
+                values.rows.push(ast::Parens::with_empty_span(row))
+            }
+            _ => parts.push(SetExpr::Values(ast::Values {
+                explicit_row: false,
+                value_keyword: false,
+                rows: vec![ast::Parens::with_empty_span(row)],
+            })),
+        }
+    }
+    query.body = union_all(parts).unwrap_or(query.body);
     Ok(query)
+}
+
+pub(super) fn numbered(value: Expr, number: usize) -> ast::SelectItem {
+    ast::SelectItem::ExprWithAlias {
+        expr: value,
+        alias: format!("column{number}").as_str().into(),
+    }
+}
+
+/// A balanced tree, since planning recurses to its depth.
+fn union_all(mut parts: Vec<SetExpr>) -> Option<Box<SetExpr>> {
+    if parts.len() <= 1 {
+        return parts.pop().map(Box::new);
+    }
+    let right = union_all(parts.split_off(parts.len() / 2))?;
+    let (op, set_quantifier) = (ast::SetOperator::Union, ast::SetQuantifier::All);
+    Some(Box::new(SetExpr::SetOperation {
+        left: union_all(parts)?,
+        op,
+        set_quantifier,
+        right,
+    }))
 }
 
 /// `value`, or the default that the keyword DEFAULT stands for, converted for storing in `column`.

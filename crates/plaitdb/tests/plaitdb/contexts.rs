@@ -172,6 +172,16 @@ async fn plain_sql_does_less_than_a_connection() {
     ] {
         plain(&context, sql).await.expect_err(sql);
     }
+    run(&connection, "CREATE TABLE kept (n integer)").await;
+    plain(
+        &context,
+        "CREATE OR REPLACE EXTERNAL TABLE kept STORED AS CSV LOCATION 'absent.csv'",
+    )
+    .await
+    .unwrap_err();
+    assert!(context.table_exist("kept").unwrap());
+    plain(&context, "DROP TABLE kept").await.unwrap();
+    assert!(!context.table_exist("kept").unwrap());
     plain(&context, "PREPARE wipe AS DELETE FROM t WHERE n = 2")
         .await
         .unwrap();

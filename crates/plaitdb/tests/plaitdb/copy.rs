@@ -1,6 +1,6 @@
 //! COPY to and from CSV and Parquet.
 
-use plaitdb::{Connection, Database, OpenOptions};
+use plaitdb::{Connection, Database};
 use tempfile::TempDir;
 
 use crate::support::{number, rows, run, shared};
@@ -178,28 +178,6 @@ async fn a_failed_export_leaves_the_old_file() {
     assert_eq!(files.directory.path().read_dir().unwrap().count(), 1);
     run(&files.connection, &format!("COPY t (id) FROM {file}")).await;
     assert_eq!(rows(&files.connection, "SELECT * FROM t").await, ["7|none"]);
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_load_larger_than_memory_sorts_its_keys_on_disk() {
-    let directory = tempfile::tempdir().unwrap();
-    let database = OpenOptions::new()
-        .memory_bytes(24 << 20)
-        .open(directory.path())
-        .unwrap();
-    let connection = database.connect();
-    run(
-        &connection,
-        "CREATE TABLE t (id text PRIMARY KEY, padding text)",
-    )
-    .await;
-    let load = "INSERT INTO t SELECT md5(v::text), repeat('x', 100) FROM generate_series(1, 300000) AS series (v)";
-    assert_eq!(run(&connection, load).await, 300_000);
-    assert_eq!(
-        number(&connection, "SELECT sum(length(id)) FROM t").await,
-        32 * 300_000
-    );
-    assert!(database.check().await.is_empty());
 }
 
 /// Reads Apache Parquet's test files from `../shared`.

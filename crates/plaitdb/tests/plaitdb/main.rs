@@ -5,6 +5,7 @@ mod concurrency;
 mod contexts;
 mod copy;
 mod faults;
+mod large;
 mod scan;
 mod scripts;
 mod support;

@@ -210,3 +210,22 @@ async fn only_the_chunks_that_can_match_are_read() {
     );
     assert!(bytes_read("SELECT sum(noise) FROM wide JOIN few USING (id)").await < everything / 10);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_extreme_does_not_filter_the_rows_of_another() {
+    let connection = OpenOptions::new()
+        .threads(2)
+        .open(":memory:")
+        .unwrap()
+        .connect();
+    let create = "CREATE TABLE t AS SELECT v AS id, CASE WHEN v > 150000 THEN v END AS late FROM generate_series(1, 200000) AS series (v)";
+    run(&connection, create).await;
+    assert_eq!(
+        rows(&connection, "SELECT min(id), max(id + 1) FROM t").await,
+        ["1|200001"]
+    );
+    assert_eq!(
+        rows(&connection, "SELECT min(id), max(late) FROM t").await,
+        ["1|200000"]
+    );
+}

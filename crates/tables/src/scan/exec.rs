@@ -78,7 +78,9 @@ impl ScanExec {
             &table.definition,
             table.tables.store().table_stats(table.definition.id()),
         )?;
-        let morsels = (stored.rows as usize).div_ceil(SEGMENT_ROWS);
+        let morsels = (stored.rows as usize)
+            .div_ceil(SEGMENT_ROWS)
+            .max(stored.segments);
         let partitions = morsels.clamp(1, session.config().target_partitions().max(1));
         let properties = PlanProperties::new(
             EquivalenceProperties::new(output),

@@ -1,7 +1,8 @@
-//! Keeps dynamic filters from reaching the wrong column.
+//! Keeps DataFusion's dynamic filters from dropping rows that belong in the answer.
 //!
 //! DataFusion finds a filter's columns in a child plan by name. Where a join yields two columns
-//! of one name, the filter can land on the other one and drop rows that belong in the answer.
+//! of one name, the filter can land on the other one. And the filter of an ungrouped `min` or
+//! `max` forgets the aggregates beside it that are still NULL or read an expression.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -25,7 +26,7 @@ type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 const DYNAMIC_PUSHDOWN: &str = "FilterPushdown(Post)";
 
 /// Runs DataFusion's pushdown of dynamic filters, stopping each at a column whose name is
-/// ambiguous. A scan takes dynamic filters only in a session that has this rule.
+/// ambiguous and making none for aggregates. A scan takes dynamic filters only in a session that has this rule.
 #[derive(Debug)]
 pub struct AmbiguousFilterGuard {
     pushdown: Rule,
@@ -77,7 +78,9 @@ impl PhysicalOptimizerRule for AmbiguousFilterGuard {
                 },
             )
         })?;
-        let pushed = self.pushdown.optimize(guarded.data, config)?;
+        let mut config = config.clone();
+        config.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+        let pushed = self.pushdown.optimize(guarded.data, &config)?;
         if !guarded.transformed {
             return Ok(pushed);
         }

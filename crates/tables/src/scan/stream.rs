@@ -21,6 +21,9 @@ use super::exec::ScanExec;
 use super::filter::{Filters, OptionalFilters, renumber};
 use crate::control::StatementControl;
 use crate::error::SqlResult;
+use crate::size::bytes_in_use;
+
+const MOST_GATHERED_BYTES: usize = 1 << 20;
 
 pub(super) struct ScanStream {
     scan: ScanExec,
@@ -90,7 +93,13 @@ impl ScanStream {
                 self.gathered.push(self.decode(&mut vector)?);
             }
             let rows: usize = self.gathered.iter().map(RecordBatch::num_rows).sum();
-            if rows * 4 >= self.batch_rows
+            let bytes: usize = self
+                .gathered
+                .iter()
+                .flat_map(RecordBatch::columns)
+                .map(bytes_in_use)
+                .sum();
+            if (rows * 4 >= self.batch_rows || bytes >= MOST_GATHERED_BYTES)
                 && let Some(batch) = self.take_gathered()?
             {
                 return Ok(Step::Rows(batch));

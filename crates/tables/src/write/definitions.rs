@@ -176,6 +176,17 @@ impl WriteTransaction {
                 )));
             }
         }
+        // A reader's text is planned anew, so its `*` would come to mean something else.
+        if let (Some(reader), true) = (
+            self.catalog.readers_of(&old.name).first(),
+            new.columns.len() > old.columns.len(),
+        ) {
+            let message = format!(
+                "cannot add columns to view \"{}\" while \"{reader}\" reads it",
+                old.name
+            );
+            return Err(SqlState::DEPENDENT_OBJECTS_STILL_EXIST.error(message));
+        }
         if self
             .with_readers(vec![new.name.clone()])
             .iter()

@@ -5,8 +5,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::array::RecordBatch;
 use datafusion::common::runtime::JoinSet;
 use datafusion::execution::SendableRecordBatchStream;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -17,6 +16,7 @@ use tokio::sync::mpsc;
 use super::rows::{LoadedSegment, TableWriter};
 use super::transaction::Writer;
 use crate::catalog::TableDefinition;
+use crate::size::bytes_in_use;
 use crate::tables::{WriteLimits, run_blocking, task_failed};
 
 /// Fewer rows than this are not worth a file of their own.
@@ -79,19 +79,6 @@ impl Pieces {
             batches,
             as_segment,
         })
-    }
-}
-
-/// Arrays share buffers, so their allocated size says little about their own rows.
-fn bytes_in_use(array: &ArrayRef) -> usize {
-    let views = array.len() * size_of::<u128>();
-    match array.data_type() {
-        DataType::Utf8View => views + array.as_string_view().total_buffer_bytes_used(),
-        DataType::BinaryView => views + array.as_binary_view().total_buffer_bytes_used(),
-        _ => array
-            .to_data()
-            .get_slice_memory_size()
-            .unwrap_or_else(|_| array.get_array_memory_size()),
     }
 }
 

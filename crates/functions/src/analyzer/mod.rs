@@ -3,25 +3,26 @@
 //! Each expression is coerced as soon as it is rewritten, so the rewrite of its parent sees the
 //! final types of its operands.
 
-use std::sync::Arc;
+mod recursion;
+mod unify;
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRewriter};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion, TreeNodeRewriter};
 use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::expr::{Cast, WindowFunctionDefinition};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{
-    BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, Union, lit,
-};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, lit};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercionRewriter;
+
+pub(crate) use unify::quoted_literal_type;
+use unify::{reunify_values, unify, unify_compared, unify_union, unify_with_subquery};
 
 use crate::SqlType;
 use crate::arithmetic::{Digits, Operation, is_operator};
 use crate::cast::cast_expr;
-use crate::planner::is_text_literal;
 use crate::totals::checked_stand_in;
 
 /// Functions that bring all their arguments to one type.
@@ -44,6 +45,12 @@ impl AnalyzerRule for CheckedExpressions {
     }
 
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
+        plan.apply_with_subqueries(|node| {
+            if let LogicalPlan::RecursiveQuery(query) = node {
+                recursion::refuse_rounded_steps(query)?;
+            }
+            Ok(TreeNodeRecursion::Continue)
+        })?;
         Ok(plan.transform_up_with_subqueries(rewrite_node)?.data)
     }
 }
@@ -60,10 +67,12 @@ fn rewrite_node(mut plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
         }
         LogicalPlan::Join(join) => {
             for (left, right) in &mut join.on {
-                unify(vec![left, right], &schema)?;
+                unify_compared(&mut [left, right], &schema)?;
             }
         }
         LogicalPlan::Union(union) => unify_union(union)?,
+        LogicalPlan::RecursiveQuery(query) => recursion::restore_types(query)?,
+        LogicalPlan::Values(values) => plan = reunify_values(values)?.unwrap_or(plan),
         _ => {}
     }
     let mut coercion = TypeCoercionRewriter::new(&schema);
@@ -88,7 +97,9 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 return checked_arithmetic(expr, operation, operands, schema);
             }
             if is_comparison(*op) {
-                unify(vec![left, right], schema)?;
+                unify_compared(&mut [left, right], schema)?;
+            } else if *op == Operator::StringConcat {
+                concatenate_as_text([left, right], schema)?;
             }
         }
         Expr::Negative(operand) => {
@@ -101,19 +112,17 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
             }
         }
         Expr::Between(between) => {
-            unify(
-                vec![&mut between.expr, &mut between.low, &mut between.high],
+            unify_compared(
+                &mut [&mut between.expr, &mut between.low, &mut between.high],
                 schema,
             )?;
         }
         Expr::InList(list) => {
-            unify(
-                std::iter::once(list.expr.as_mut())
-                    .chain(&mut list.list)
-                    .collect(),
-                schema,
-            )?;
-            for item in std::iter::once(list.expr.as_mut()).chain(&mut list.list) {
+            let mut items: Vec<_> = std::iter::once(list.expr.as_mut())
+                .chain(&mut list.list)
+                .collect();
+            unify_compared(&mut items, schema)?;
+            for item in items {
                 // A list is searched by bits, where -0 is not 0. Adding zero makes it so.
                 let data_type = item.get_type(schema)?;
                 if data_type.is_floating() {
@@ -124,16 +133,9 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 }
             }
         }
-        Expr::InSubquery(test) => {
-            let subquery = &mut test.subquery.subquery;
-            let types = [
-                test.expr.get_type(schema)?,
-                subquery.schema().field(0).data_type().clone(),
-            ];
-            if mixes_float_and_decimal(&types) {
-                *test.expr = as_double(std::mem::take(&mut test.expr));
-                *subquery = Arc::new(with_doubles(subquery, |_| true)?);
-            }
+        Expr::InSubquery(test) => unify_with_subquery(&mut test.expr, &mut test.subquery, schema)?,
+        Expr::SetComparison(test) => {
+            unify_with_subquery(&mut test.expr, &mut test.subquery, schema)?
         }
         Expr::Case(case) => {
             let (tests, mut results): (Vec<_>, Vec<_>) = case
@@ -142,15 +144,29 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 .map(|(when, then)| (when.as_mut(), then.as_mut()))
                 .unzip();
             results.extend(case.else_expr.as_deref_mut());
-            unify(results, schema)?;
+            unify(&mut results, schema)?;
             if let Some(subject) = case.expr.as_deref_mut() {
-                unify(std::iter::once(subject).chain(tests).collect(), schema)?;
+                unify_compared(
+                    &mut std::iter::once(subject).chain(tests).collect::<Vec<_>>(),
+                    schema,
+                )?;
             }
         }
         Expr::ScalarFunction(call)
             if UNIFYING_FUNCTIONS.contains(&call.name()) || is_operator(&call.func) =>
         {
-            unify(call.args.iter_mut().collect(), schema)?;
+            unify(&mut call.args.iter_mut().collect::<Vec<_>>(), schema)?;
+        }
+        // These keep their argument's precision, in which `ceil(0.5)` does not fit.
+        Expr::ScalarFunction(call) if ["ceil", "floor"].contains(&call.name()) => {
+            if let Some(number) = call.args.first_mut()
+                && let DataType::Decimal128(_, scale) = number.get_type(schema)?
+            {
+                *number = std::mem::take(number).cast_to(
+                    &DataType::Decimal128(DECIMAL128_MAX_PRECISION, scale),
+                    schema,
+                )?;
+            }
         }
         Expr::AggregateFunction(call) => {
             call.func = checked_stand_in(&call.func).unwrap_or_else(|| call.func.clone());
@@ -163,6 +179,18 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
         _ => {}
     }
     Ok(expr)
+}
+
+/// Arrow would write a timestamp or a float in another form than a cast to text does.
+fn concatenate_as_text(operands: [&mut Expr; 2], schema: &DFSchema) -> Result<()> {
+    let types = [operands[0].get_type(schema)?, operands[1].get_type(schema)?];
+    for (operand, data_type) in operands.into_iter().zip(&types) {
+        let has_own_form = data_type.is_temporal() || data_type.is_floating();
+        if has_own_form && types.iter().any(DataType::is_string) {
+            *operand = cast_expr(std::mem::take(operand), &SqlType::Text);
+        }
+    }
+    Ok(())
 }
 
 fn is_comparison(operator: Operator) -> bool {
@@ -213,88 +241,13 @@ fn postgres_cast_target(cast: &Cast, schema: &DFSchema) -> Result<Option<SqlType
         (false, false) => {
             (from.is_floating() && to.is_numeric() && *to != DataType::Float64)
                 || (from.is_decimal() && (to.is_integer() || to.is_floating()))
-                || (from.is_nested() && to.is_nested())
+                // DataFusion would drop a cast that rounds from a comparison.
+|| Digits::of(&from).zip(Digits::of(to)).is_some_and(|(from, to)| to.scale < from.scale)
+|| (from.is_nested() && to.is_nested())
                 || matches!(from, DataType::Duration(_)) && matches!(to, DataType::Interval(_))
         }
     };
     Ok(SqlType::for_arrow(to)
         .ok()
         .filter(|target| differs && target.arrow() == *to))
-}
-
-/// Prepares expressions that are about to be brought to one type.
-///
-/// DataFusion would turn a float into a decimal, which fails on large values and drops small
-/// ones, and would read a quoted literal by Arrow's rules or not at all.
-fn unify(exprs: Vec<&mut Expr>, schema: &DFSchema) -> Result<()> {
-    let types = exprs
-        .iter()
-        .map(|expr| expr.get_type(schema))
-        .collect::<Result<Vec<_>>>()?;
-    let to_double = mixes_float_and_decimal(&types);
-    let literal_type = types.iter().find_map(type_for_quoted_literal);
-    for (expr, data_type) in exprs.into_iter().zip(&types) {
-        if to_double && data_type.is_decimal() {
-            *expr = as_double(std::mem::take(expr));
-        } else if let Some(target) = literal_type.as_ref().filter(|_| is_text_literal(expr)) {
-            *expr = cast_expr(std::mem::take(expr), target);
-        }
-    }
-    Ok(())
-}
-
-fn type_for_quoted_literal(other: &DataType) -> Option<SqlType> {
-    if other.is_decimal() {
-        return Some(SqlType::Numeric);
-    }
-    // Nanoseconds and named zones belong to other tables, and keep DataFusion's reading.
-    let exact = SqlType::for_arrow(other)
-        .ok()
-        .filter(|target| target.arrow() == *other);
-    exact.filter(|_| !other.is_string())
-}
-
-fn mixes_float_and_decimal(types: &[DataType]) -> bool {
-    types.iter().any(DataType::is_floating) && types.iter().any(DataType::is_decimal)
-}
-
-fn as_double(expr: Expr) -> Expr {
-    cast_expr(expr, &SqlType::Double)
-}
-
-fn unify_union(union: &mut Union) -> Result<()> {
-    let column_mixes = |column: usize| {
-        let types = union
-            .inputs
-            .iter()
-            .map(|input| input.schema().field(column).data_type().clone());
-        mixes_float_and_decimal(&types.collect::<Vec<_>>())
-    };
-    let mixed: Vec<bool> = (0..union.schema.fields().len()).map(column_mixes).collect();
-    if mixed.contains(&true) {
-        let inputs = union
-            .inputs
-            .iter()
-            .map(|input| Ok(Arc::new(with_doubles(input, |column| mixed[column])?)));
-        *union = Union::try_new_with_loose_types(inputs.collect::<Result<_>>()?)?;
-    }
-    Ok(())
-}
-
-fn with_doubles(plan: &LogicalPlan, chosen: impl Fn(usize) -> bool) -> Result<LogicalPlan> {
-    let columns = plan
-        .schema()
-        .columns()
-        .into_iter()
-        .enumerate()
-        .map(|(index, column)| {
-            let (qualifier, name) = (column.relation.clone(), column.name.clone());
-            match chosen(index) {
-                true => as_double(Expr::Column(column)).alias_qualified(qualifier, name),
-                false => Expr::Column(column),
-            }
-        });
-    LogicalPlanBuilder::from(plan.clone())
-        .project(columns.collect::<Vec<_>>())?
-        .build()
 }
