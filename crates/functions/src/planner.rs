@@ -2,7 +2,9 @@
 
 use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::{DFSchema, Result, ScalarValue};
-use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExpr, TypePlanner};
+use datafusion::logical_expr::planner::{
+    ExprPlanner, PlannerResult, RawAggregateExpr, RawBinaryExpr, RawWindowExpr, TypePlanner,
+};
 use datafusion::logical_expr::{Expr, ExprSchemable, lit};
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator};
 
@@ -29,6 +31,23 @@ impl TypePlanner for PostgresTypes {
 pub(crate) struct PostgresOperators;
 
 impl ExprPlanner for PostgresOperators {
+    fn plan_aggregate(
+        &self,
+        mut call: RawAggregateExpr,
+    ) -> Result<PlannerResult<RawAggregateExpr>> {
+        if call.func.name() == "sum" {
+            call.args.iter_mut().for_each(narrow_results);
+        }
+        Ok(PlannerResult::Original(call))
+    }
+
+    fn plan_window(&self, mut call: RawWindowExpr) -> Result<PlannerResult<RawWindowExpr>> {
+        if call.func_def.name() == "sum" {
+            call.args.iter_mut().for_each(narrow_results);
+        }
+        Ok(PlannerResult::Original(call))
+    }
+
     fn plan_binary_op(
         &self,
         expr: RawBinaryExpr,
@@ -100,6 +119,24 @@ fn type_literal(operand: Expr, other: &DataType) -> Expr {
             lit(ScalarValue::Decimal128(Some(value.into()), 20, 0))
         }
         _ => type_quoted(operand, other),
+    }
+}
+
+/// Makes `sum(CASE … THEN 1 ELSE 0 END)` a bigint, and not the decimal that a sum of bigints is.
+fn narrow_results(expr: &mut Expr) {
+    match expr {
+        Expr::Literal(..) => *expr = type_literal(std::mem::take(expr), &DataType::Null),
+        Expr::Negative(operand) => narrow_results(operand),
+        Expr::Case(case) => {
+            let results = case.when_then_expr.iter_mut().map(|(_, result)| result);
+            results
+                .chain(&mut case.else_expr)
+                .for_each(|result| narrow_results(result));
+        }
+        Expr::ScalarFunction(call) if call.name() == "coalesce" => {
+            call.args.iter_mut().for_each(narrow_results)
+        }
+        _ => {}
     }
 }
 

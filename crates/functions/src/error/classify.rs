@@ -61,6 +61,14 @@ fn classify(error: &DataFusionError) -> Error {
         SQL(inner, _) => classify_parser(inner),
         SchemaError(inner, _) => classify_schema(inner),
         Plan(message) => classify_plan(message),
+        NotImplemented(message) if message.starts_with("Physical plan does not support") => {
+            let is_subquery = message.contains("<subquery>");
+            SqlState::FEATURE_NOT_SUPPORTED.error(if is_subquery {
+                "a subquery of this shape is not supported"
+            } else {
+                "an expression, such as an aggregate, is not allowed where it stands"
+            })
+        }
         NotImplemented(message) => SqlState::FEATURE_NOT_SUPPORTED.error(message),
         Configuration(message) => SqlState::INVALID_PARAMETER_VALUE.error(message),
         ResourcesExhausted(message) => SqlState::OUT_OF_MEMORY.error(message),
