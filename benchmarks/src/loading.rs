@@ -38,7 +38,14 @@ pub struct Workspace {
 }
 
 impl Workspace {
-    pub async fn generate(directory: &Path, scale: f64, options: &OpenOptions) -> Result<Self> {
+    /// DuckDB writes the files: from row groups of another size than its own it loads at half the
+    /// speed, into a file twice as large.
+    pub async fn generate(
+        directory: &Path,
+        scale: f64,
+        options: &OpenOptions,
+        duckdb: &mut DuckDb,
+    ) -> Result<Self> {
         let workspace = Self {
             directory: directory.to_owned(),
         };
@@ -50,12 +57,17 @@ impl Workspace {
             .connect();
         connection.execute(&format!("CALL tpch({scale})")).await?;
         for table in TABLES {
+            let (export, file) = (
+                workspace.parquet_literal("export"),
+                workspace.parquet_literal(table),
+            );
             connection
-                .execute(&format!(
-                    "COPY {table} TO {}",
-                    workspace.parquet_literal(table)
-                ))
+                .execute(&format!("COPY {table} TO {export}"))
                 .await?;
+            duckdb.load(
+                Path::new(":memory:"),
+                &[format!("COPY (FROM {export}) TO {file}")],
+            )?;
         }
         Ok(workspace)
     }

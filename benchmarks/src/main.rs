@@ -35,7 +35,7 @@ struct Arguments {
     /// Timed runs of each query and load; the median counts
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
     runs: u32,
-    /// A Python that has the `duckdb` package
+    /// A Python that has the packages of requirements.txt
     #[arg(long, default_value = "python3")]
     python: PathBuf,
     /// Where to make the working directory [default: the system's place for temporary files]
@@ -64,8 +64,9 @@ async fn benchmark(arguments: &Arguments, threads: usize) -> Result<()> {
     )?;
     let options = OpenOptions::new().threads(threads);
     eprintln!("Generating Parquet files");
-    let workspace = Workspace::generate(directory.path(), arguments.scale, &options).await?;
     let mut duckdb = DuckDb::start(&arguments.python, threads)?;
+    let workspace =
+        Workspace::generate(directory.path(), arguments.scale, &options, &mut duckdb).await?;
     let mut report = Report::default();
 
     // The load with keys comes last, and its databases stay for the queries.
