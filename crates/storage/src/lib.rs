@@ -7,6 +7,7 @@ pub mod disk;
 mod error;
 mod header;
 mod ids;
+mod wire;
 
 pub use cache::ChunkCache;
 pub use counters::Counters;

@@ -9,9 +9,9 @@ use super::dictionary::keep_codes;
 use super::frame::Frame;
 use super::fsst::Fsst;
 use super::plain::Plain;
-use super::wire::Reader;
 use super::{Numbers, Rows, Selection, decode_values};
 use crate::schema::Layout;
+use crate::wire::Reader;
 
 pub(super) const PLAIN: u8 = 0;
 pub(super) const FRAME: u8 = 1;

@@ -19,9 +19,9 @@ use super::fsst::FsstWriter;
 use super::plain::Plain;
 use super::stats::{float_bounds, string_bounds};
 use super::views::INLINE_BYTES;
-use super::wire::{put_slice, put_varint};
 use super::{ColumnStats, Numbers, Scalar, Sketch};
 use crate::schema::Layout;
+use crate::wire::{put_slice, put_varint};
 
 /// A dictionary of strings is used when each entry serves at least this many rows on average.
 const ROWS_PER_STRING_ENTRY: usize = 3;

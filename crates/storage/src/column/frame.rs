@@ -5,8 +5,8 @@
 
 use arrow_buffer::Buffer;
 
-use super::wire::{Reader, put_signed, put_varint};
 use super::{Numbers, Rows, Selection};
+use crate::wire::{Reader, put_signed, put_varint};
 
 #[derive(Clone, Copy)]
 pub(super) struct Frame {

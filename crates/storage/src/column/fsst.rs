@@ -9,8 +9,8 @@ use arrow_buffer::Buffer;
 use fsst::{Compressor, ESCAPE_CODE};
 
 use super::spans::Lengths;
-use super::wire::{Reader, put_slice};
 use super::{Rows, Span};
+use crate::wire::{Reader, put_slice};
 
 const SYMBOL_BYTES: usize = 8;
 const TABLE_BYTES: usize = 256 * (SYMBOL_BYTES + 1);

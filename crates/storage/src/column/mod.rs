@@ -29,7 +29,6 @@ mod tests;
 pub(crate) mod tuple;
 mod value;
 mod views;
-pub(crate) mod wire;
 
 pub(crate) use arrays::{string_values, test_between};
 pub(crate) use chunk::Chunk;

@@ -4,8 +4,8 @@
 use super::bits::{flags_to_bitmap, width_of};
 use super::packed::Packed;
 use super::runs::Runs;
-use super::wire::Reader;
 use super::{Rows, Selection};
+use crate::wire::Reader;
 
 const PACKED: u8 = 0;
 const RUNS: u8 = 1;

@@ -9,7 +9,7 @@ use fastlanes::{BitPacking, FL_ORDER};
 
 use super::Rows;
 use super::bits::{flags_to_word, width_of};
-use super::wire::{Reader, put_slice};
+use crate::wire::{Reader, put_slice};
 
 pub(super) const BLOCK: usize = 1024;
 

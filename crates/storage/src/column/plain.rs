@@ -9,9 +9,9 @@ use arrow_schema::DataType;
 use super::arrays::fixed_array;
 use super::spans::Lengths;
 use super::views::Views;
-use super::wire::{Reader, pad};
 use super::{Numbers, Rows, decode_values};
 use crate::schema::Layout;
+use crate::wire::{Reader, pad};
 
 /// Suits the widest values, which are decimals.
 const ALIGNMENT: usize = 16;

@@ -5,7 +5,7 @@
 
 use super::Rows;
 use super::packed::Packed;
-use super::wire::{Reader, put_slice, put_varint};
+use crate::wire::{Reader, put_slice, put_varint};
 
 pub(super) struct Runs<'a> {
     len: usize,

@@ -3,8 +3,8 @@
 //! Sketches from different segments are merged, however long ago each was written. So the hash
 //! functions and the number of registers are part of the file format and must never change.
 
-use super::wire::Reader;
 use super::{Numbers, Rows};
+use crate::wire::Reader;
 
 /// Gives a standard error of 2.3%.
 const INDEX_BITS: u32 = 11;

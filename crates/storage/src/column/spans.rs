@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::Rows;
 use super::packed::{BLOCK, Packed, by_block};
-use super::wire::{Reader, put_slice, put_varint};
+use crate::wire::{Reader, put_slice, put_varint};
 
 /// Some bytes of a buffer. It may come from a file, so check it against the buffer.
 #[derive(Clone, Copy, Debug, Default)]

@@ -1,6 +1,6 @@
 //! What is known about a column's values without reading them.
 
-use super::wire::{Reader, put_bytes, put_signed, put_varint};
+use crate::wire::{Reader, put_bytes, put_signed, put_varint};
 
 /// Bounds on strings are cut to this length, because every chunk's bounds stay in memory.
 const BOUND_BYTES: usize = 32;

@@ -14,8 +14,8 @@ use rand::{Rng, SeedableRng};
 use super::packed::Packed;
 use super::testing::*;
 use super::views::Views;
-use super::wire::{Reader, put_signed};
 use super::*;
+use crate::wire::{Reader, put_signed};
 
 fn encode(array: &ArrayRef) -> (Buffer, ColumnStats) {
     let (bytes, stats) = ColumnEncoder::new(array.data_type()).encode(&flatten(array).unwrap());

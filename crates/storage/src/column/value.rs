@@ -15,9 +15,9 @@ use arrow_schema::{DataType, FieldRef};
 use super::arrays::{fixed_array, fixed_values, string_values, with_integer};
 use super::tuple::{self, Fields, Tuple};
 use super::views::Views;
-use super::wire::{Reader, put_varint};
 use super::{MAX_VALUE_BYTES, Span, VECTOR_BYTES};
 use crate::schema::Layout;
+use crate::wire::{Reader, put_varint};
 use crate::{Error, Result};
 
 /// Writes the values of one array, having looked at its type once.

@@ -6,6 +6,7 @@
 use super::{Lsn, TxnId};
 use crate::FileId;
 use crate::page::{Chain, Edit, Meta, PageId, Value};
+use crate::wire::{Reader, put_bytes, put_varint};
 
 /// A record's kind and length take at most this many bytes.
 pub(super) const MAX_FRAME_BYTES: usize = 11;
@@ -88,18 +89,18 @@ pub(super) fn encode(
             put_bytes(out, key);
             put_value(out, *old);
         }
-        Action::Change(Undo::Allocation(page)) => put_number(out, page.0.into()),
+        Action::Change(Undo::Allocation(page)) => put_varint(out, page.0.into()),
         Action::Commit(chains) => {
-            put_number(out, chains.len() as u64);
+            put_varint(out, chains.len() as u64);
             for (file, chain) in chains {
-                put_number(out, file.0);
+                put_varint(out, file.0);
                 out.extend_from_slice(&chain.encode());
             }
         }
         _ => {}
     }
     for (page, edit) in edits {
-        put_number(out, page.0.into());
+        put_varint(out, page.0.into());
         put_edit(out, edit);
     }
     // The length goes in front, where one byte was left for it.
@@ -107,7 +108,7 @@ pub(super) fn encode(
     if end - 2 < 0x80 {
         out[1] = (end - 2) as u8;
     } else {
-        put_number(out, (end - 2) as u64);
+        put_varint(out, (end - 2) as u64);
         let length_bytes = out.len() - end;
         out[1..].rotate_right(length_bytes);
         out.remove(1 + length_bytes);
@@ -116,15 +117,15 @@ pub(super) fn encode(
 
 /// The length of the record that `start` is the beginning of.
 pub(super) fn length(start: &[u8]) -> Option<u64> {
-    let mut input = Input(start.get(1..)?);
+    let mut input = Input(Reader::new(start.get(1..)?));
     let body = input.number()?;
-    body.checked_add((start.len() - input.0.len()) as u64)
+    body.checked_add((start.len() - input.0.rest().len()) as u64)
 }
 
 impl<'a> Record<'a> {
     pub(super) fn decode(bytes: &'a [u8]) -> Option<Self> {
-        let mut input = Input(bytes);
-        let kind = input.byte()?;
+        let mut input = Input(Reader::new(bytes));
+        let kind = input.0.byte()?;
         input.number()?;
         let txn = TxnId(input.number()?);
         let undo_next = Lsn(input.number()?);
@@ -141,7 +142,7 @@ impl<'a> Record<'a> {
             6 => {
                 let chains = (0..input.number()?).map(|_| {
                     let file = FileId(input.number()?);
-                    Some((file, Chain::decode(input.take(Chain::BYTES)?)?))
+                    Some((file, Chain::decode(input.0.take(Chain::BYTES)?)?))
                 });
                 Action::Commit(chains.collect::<Option<_>>()?)
             }
@@ -150,7 +151,7 @@ impl<'a> Record<'a> {
             _ => return None,
         };
         let mut edits = Vec::new();
-        while !input.0.is_empty() {
+        while !input.0.rest().is_empty() {
             edits.push((input.page()?, input.edit()?));
         }
         Some(Self {
@@ -163,30 +164,17 @@ impl<'a> Record<'a> {
     }
 }
 
-fn put_number(out: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        out.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    out.push(number as u8);
-}
-
 fn put_numbers<const N: usize>(out: &mut Vec<u8>, numbers: [u64; N]) {
     for number in numbers {
-        put_number(out, number);
+        put_varint(out, number);
     }
-}
-
-fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
-    put_number(out, bytes.len() as u64);
-    out.extend_from_slice(bytes);
 }
 
 fn put_value(out: &mut Vec<u8>, value: Option<Value>) {
     match value {
         None => out.push(0),
         Some(value) if value.spilled => out.push(1),
-        Some(value) => put_number(out, value.bytes.len() as u64 + 2),
+        Some(value) => put_varint(out, value.bytes.len() as u64 + 2),
     }
     out.extend_from_slice(value.unwrap_or_default().bytes);
 }
@@ -219,27 +207,11 @@ fn put_edit(out: &mut Vec<u8>, edit: &Edit) {
 }
 
 /// The bytes of a record that are still to be decoded.
-struct Input<'a>(&'a [u8]);
+struct Input<'a>(Reader<'a>);
 
 impl<'a> Input<'a> {
-    fn take(&mut self, length: usize) -> Option<&'a [u8]> {
-        self.0.split_off(..length)
-    }
-
-    fn byte(&mut self) -> Option<u8> {
-        self.0.split_off_first().copied()
-    }
-
     fn number(&mut self) -> Option<u64> {
-        let mut number = 0;
-        for shift in (0..64).step_by(7) {
-            let byte = self.byte()?;
-            number |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return Some(number);
-            }
-        }
-        None
+        self.0.varint()
     }
 
     fn word(&mut self) -> Option<u32> {
@@ -257,19 +229,19 @@ impl<'a> Input<'a> {
 
     fn bytes(&mut self) -> Option<&'a [u8]> {
         let length = self.small()?;
-        self.take(length)
+        self.0.take(length)
     }
 
     fn value(&mut self) -> Option<Option<Value<'a>>> {
         Some(match self.small()? {
             0 => None,
-            1 => Some(Value::spilled(self.take(Chain::BYTES)?.first_chunk()?)),
-            length => Some(Value::inline(self.take(length - 2)?)),
+            1 => Some(Value::spilled(self.0.take(Chain::BYTES)?.first_chunk()?)),
+            length => Some(Value::inline(self.0.take(length - 2)?)),
         })
     }
 
     fn edit(&mut self) -> Option<Edit<'a>> {
-        Some(match self.byte()? {
+        Some(match self.0.byte()? {
             1 => Edit::Image {
                 head: self.bytes()?,
                 tail: self.bytes()?,

@@ -12,8 +12,8 @@ use arrow_array::ArrayRef;
 use arrow_buffer::Buffer;
 
 use crate::column::tuple::{self, Fields, Tuple};
-use crate::column::wire::{Reader, put_varint};
 use crate::column::{Rows, Span, ValueEncoder};
+use crate::wire::{Reader, put_varint};
 use crate::{Error, Result, RowId, TableSchema};
 
 /// Writes the rows of one batch.

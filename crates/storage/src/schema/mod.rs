@@ -10,7 +10,7 @@ use std::collections::HashSet;
 use arrow_array::ArrayRef;
 use arrow_schema::DataType;
 
-use crate::column::wire::{Reader, put_varint};
+use crate::wire::{Reader, put_varint};
 use crate::{ColumnId, Error, Result};
 pub(crate) use layout::Layout;
 use types::{decode_type, encode_type};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow_schema::{DataType, Field, IntervalUnit, TimeUnit};
 
-use crate::column::wire::{Reader, put_bytes, put_varint};
+use crate::wire::{Reader, put_bytes, put_varint};
 use crate::{Error, Result};
 
 /// Values are read and written by recursion, so their depth must fit the stack.

@@ -4,9 +4,9 @@
 //! each piece's length and checksum in file order, and offsets follow from the lengths. So every
 //! byte belongs to exactly one piece, and a piece in the wrong place fails its checksum.
 
-use crate::column::wire::{Reader, put_bytes, put_varint};
 use crate::disk::DiskFile;
 use crate::header::checksum;
+use crate::wire::{Reader, put_bytes, put_varint};
 use crate::{ColumnStats, Error, FileHeader, FileId, Result, TableSchema, VECTOR_ROWS};
 
 /// The footer's length and checksum, then a checksum of those and of where they lie.

@@ -21,9 +21,9 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, new_null_array};
 use arrow_buffer::{BooleanBuffer, Buffer};
 
-use crate::column::wire::Reader;
 use crate::column::{Chunk, Numbers, Rows, Sketch};
 use crate::disk::DiskFile;
+use crate::wire::Reader;
 use crate::{ChunkCache, ColumnStats, Counters, Error, FileId, Result, RowId, TableSchema, Vector};
 pub(crate) use file::LoadedChunk;
 use file::SegmentFile;
