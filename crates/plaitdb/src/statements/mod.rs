@@ -59,6 +59,14 @@ impl<'a> Dispatcher<'a> {
     }
 
     pub(crate) async fn run(&self, statement: Statement) -> Result<Outcome> {
+        let defaults = &self.state.config_options().catalog;
+        let resets = matches!(&statement, Statement::DataFusion(inner) if matches!(**inner, datafusion_sql::Statement::Reset(_)));
+        let has_other_defaults =
+            defaults.default_catalog != CATALOG_NAME || defaults.default_schema != DEFAULT_SCHEMA;
+        refuse_if(
+            has_other_defaults && !resets,
+            "another default catalog or schema in a Connection's session",
+        )?;
         let tables = self.database.tables().clone();
         match statement {
             Statement::Sql(statement) => self.run_sql(*statement).await,
@@ -79,11 +87,7 @@ impl<'a> Dispatcher<'a> {
     async fn run_sql(&self, statement: ast::Statement) -> Result<Outcome> {
         use ast::Statement::*;
         refuse_ignored_clauses(&statement)?;
-        let defaults = &self.state.config_options().catalog;
-        refuse_if(
-            defaults.default_catalog != CATALOG_NAME || defaults.default_schema != DEFAULT_SCHEMA,
-            "another default catalog or schema in a Connection's session",
-        )?;
+
         match statement {
             Query(_)
             | ExplainTable { .. }

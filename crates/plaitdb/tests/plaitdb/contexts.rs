@@ -258,3 +258,25 @@ async fn attaching_leaves_a_context_its_functions_and_settings() {
         ["1"]
     );
 }
+
+#[tokio::test]
+async fn a_connection_runs_nothing_while_its_default_schema_is_changed() {
+    let connection = Database::open_in_memory().unwrap().connect();
+    run(
+        &connection,
+        "CREATE SCHEMA s; CREATE TABLE s.t (n integer); CREATE TABLE t AS SELECT 1 AS n",
+    )
+    .await;
+    plain(
+        connection.session_context(),
+        "SET datafusion.catalog.default_schema = 's'",
+    )
+    .await
+    .unwrap();
+    for sql in ["DELETE FROM t", "EXPLAIN ANALYZE DELETE FROM t", "VACUUM t"] {
+        let error = connection.execute(sql).await.expect_err(sql);
+        assert_eq!(error.sqlstate(), SqlState::FEATURE_NOT_SUPPORTED, "{sql}");
+    }
+    run(&connection, "RESET datafusion.catalog.default_schema").await;
+    assert_eq!(rows(&connection, "SELECT * FROM t").await, ["1"]);
+}
