@@ -22,7 +22,7 @@ use datafusion::optimizer::{Analyzer, Optimizer};
 pub use analyzer::CheckedExpressions;
 pub use cast::{ASSIGN_FUNCTION, CastContext, assign_expr, cast_array};
 pub use error::{Error, SqlState};
-pub use sql_type::{SqlType, normalize_identifier, quote_identifier};
+pub use sql_type::{SqlType, normalize_identifier};
 pub use text::TextFormatter;
 
 /// Adds DataFusion's default features to `builder`, with PostgreSQL's meaning where they differ.

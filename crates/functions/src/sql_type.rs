@@ -11,7 +11,7 @@ use datafusion::arrow::datatypes::{
 };
 use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
-use datafusion::sql::sqlparser::keywords::RESERVED_FOR_COLUMN_ALIAS;
+
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
 use serde::{Deserialize, Serialize};
@@ -294,22 +294,7 @@ pub fn normalize_identifier(identifier: &ast::Ident) -> String {
     }
 }
 
-/// SQL text that stands for `name`, quoted only if it must be.
-pub fn quote_identifier(name: &str) -> String {
-    let plain = name.starts_with(|first: char| first.is_ascii_lowercase() || first == '_')
-        && name
-            .bytes()
-            .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
-        && !matches!(Token::make_keyword(name), Token::Word(word)
-            if RESERVED_FOR_COLUMN_ALIAS.contains(&word.keyword));
-    if plain {
-        name.to_owned()
-    } else {
-        always_quoted(name)
-    }
-}
-
-fn always_quoted(name: &str) -> String {
+fn quoted(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }
 
@@ -328,7 +313,7 @@ impl fmt::Display for SqlType {
             Self::Struct(fields) => {
                 let fields: Vec<String> = fields
                     .iter()
-                    .map(|(name, field)| format!("{} {field}", always_quoted(name)))
+                    .map(|(name, field)| format!("{} {field}", quoted(name)))
                     .collect();
                 // Without the blank, two closing brackets would read as a shift operator.
                 let gap = if fields.last().is_some_and(|last| last.ends_with('>')) {

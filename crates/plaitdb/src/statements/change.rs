@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use datafusion::common::TableReference;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{DmlStatement, LogicalPlan, WriteOp};
 use datafusion::sql::sqlparser::ast::{self, AssignmentTarget, Spanned};
@@ -94,8 +93,7 @@ impl Dispatcher<'_> {
         let LogicalPlan::Projection(all_columns) = self.plan_query(query).await? else {
             return Err(unsupported("this form of DELETE"));
         };
-        let name =
-            TableReference::partial(table.name().schema.as_str(), table.name().name.as_str());
+        let name = table.name().reference();
         let target = provider_as_source(table_provider(self.database, table)?);
         Ok(LogicalPlan::Dml(DmlStatement::new(
             name,

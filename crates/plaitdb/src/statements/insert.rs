@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
-use datafusion::common::{ScalarValue, TableReference};
+use datafusion::common::ScalarValue;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Projection, lit};
@@ -203,8 +203,7 @@ impl Dispatcher<'_> {
             });
         let whole_rows =
             LogicalPlan::Projection(Projection::try_new(values.collect(), Arc::new(rows))?);
-        let name = target.table.name();
-        let name = TableReference::partial(name.schema.as_str(), name.name.as_str());
+        let name = target.table.name().reference();
         Ok(LogicalPlanBuilder::insert_into(
             whole_rows,
             name,

@@ -4,7 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
-use plaitdb_functions::{Error, SqlState, SqlType, quote_identifier};
+use datafusion::common::TableReference;
+use plaitdb_functions::{Error, SqlState, SqlType};
 use plaitdb_storage::{ColumnId, ColumnSpec, TableId, TableSchema, TreeId};
 use serde::{Deserialize, Serialize};
 
@@ -26,16 +27,8 @@ impl RelationName {
         }
     }
 
-    /// SQL text that names the relation, without its schema if that is the default one.
-    pub fn to_sql(&self) -> String {
-        match self.schema.as_str() {
-            DEFAULT_SCHEMA => quote_identifier(&self.name),
-            schema => format!(
-                "{}.{}",
-                quote_identifier(schema),
-                quote_identifier(&self.name)
-            ),
-        }
+    pub fn reference(&self) -> TableReference {
+        TableReference::partial(self.schema.as_str(), self.name.as_str())
     }
 
     pub fn undefined(&self) -> Error {

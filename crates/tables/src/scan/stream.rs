@@ -92,14 +92,7 @@ impl ScanStream {
             if vector.selected() > 0 {
                 self.gathered.push(self.decode(&mut vector)?);
             }
-            let rows: usize = self.gathered.iter().map(RecordBatch::num_rows).sum();
-            let bytes: usize = self
-                .gathered
-                .iter()
-                .flat_map(RecordBatch::columns)
-                .map(bytes_in_use)
-                .sum();
-            if (rows * 4 >= self.batch_rows || bytes >= MOST_GATHERED_BYTES)
+            if self.has_gathered_enough()
                 && let Some(batch) = self.take_gathered()?
             {
                 return Ok(Step::Rows(batch));
@@ -172,6 +165,14 @@ impl ScanStream {
             columns,
             &options,
         )?)
+    }
+
+    /// Bytes take a pass over the strings to count, so rows are asked first.
+    fn has_gathered_enough(&self) -> bool {
+        let rows: usize = self.gathered.iter().map(RecordBatch::num_rows).sum();
+        let columns = self.gathered.iter().flat_map(RecordBatch::columns);
+        rows * 4 >= self.batch_rows
+            || columns.map(bytes_in_use).sum::<usize>() >= MOST_GATHERED_BYTES
     }
 
     fn take_gathered(&mut self) -> Result<Option<RecordBatch>> {
