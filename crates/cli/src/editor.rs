@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use plaitdb::{SqlState, TextFormatter};
+use plaitdb::{SqlState, TextFormatter, TransactionStatus};
 use rustyline::completion::{Completer, FilenameCompleter, Pair};
 use rustyline::error::ReadlineError;
 use rustyline::highlight::Highlighter;
@@ -52,7 +52,12 @@ pub(crate) fn interact(shell: &mut Shell) -> Result<(), Stop> {
             names: known_names(shell).unwrap_or_default(),
             files: FilenameCompleter::new(),
         }));
-        let entry = match editor.readline("plait> ") {
+        let prompt = match shell.connection.transaction_status() {
+            TransactionStatus::Open => "plait*> ",
+            TransactionStatus::Failed => "plait!> ",
+            _ => "plait> ",
+        };
+        let entry = match editor.readline(prompt) {
             Ok(entry) => entry,
             Err(ReadlineError::Interrupted) => continue,
             Err(ReadlineError::Eof) => return Ok(()),

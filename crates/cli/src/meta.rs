@@ -12,7 +12,7 @@ use crate::shell::{Shell, Stop, failed};
 
 const HELP: &str = r"\d              list tables and views
 \d NAME         describe a table or view
-\dt, \dv, \dn   list tables, views, schemas
+\dt, \dv, \di, \dn      list tables, views, indexes, schemas
 \i FILE         run a file
 \c [DB]         open another database, or reopen this one
 \timing [on|off]        time each statement
@@ -27,8 +27,12 @@ const RELATIONS: &str = r#"SELECT table_schema AS "Schema", table_name AS "Name"
 const COLUMNS: &str = r#"SELECT c.column_name AS "Column", c.declared_type AS "Type",
     CASE c.is_nullable WHEN 'NO' THEN 'not null' END AS "Nullable", c.column_default AS "Default",
     CASE WHEN k.column_name IS NOT NULL THEN 'primary key ' || k.ordinal_position END AS "Key"
-    FROM information_schema.columns c LEFT JOIN information_schema.key_column_usage k
+    FROM information_schema.columns c LEFT JOIN (information_schema.key_column_usage k JOIN plait.indexes i
+    ON i.table_schema = k.table_schema AND i.index_name = k.constraint_name AND i.table_name = k.table_name AND i.is_primary)
     ON k.table_schema = c.table_schema AND k.table_name = c.table_name AND k.column_name = c.column_name"#;
+
+const INDEXES: &str = r#"SELECT table_schema AS "Schema", index_name AS "Name", table_name AS "Table",
+    columns AS "Columns", is_unique AS "Unique" FROM plait.indexes ORDER BY 1, 2"#;
 
 impl Shell {
     pub(crate) fn run_command(&mut self, command: Origin) -> Result<(), Stop> {
@@ -53,6 +57,7 @@ impl Shell {
             ("dv", "") => self.run_sql(&format!(
                 "{RELATIONS} WHERE table_type = 'VIEW' ORDER BY 1, 2"
             )),
+            ("di", "") => self.run_sql(INDEXES),
             ("dn", "") => self.run_sql(
                 r#"SELECT schema_name AS "Name" FROM information_schema.schemata ORDER BY 1"#,
             ),

@@ -5,7 +5,9 @@ use std::io::{self, BufRead, BufReader, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use plaitdb::{Connection, Database, Error, OpenOptions, Outcome, Rows, SqlState};
+use plaitdb::{
+    Connection, Database, Error, OpenOptions, Outcome, Rows, SqlState, TransactionStatus,
+};
 use tokio::runtime::Handle;
 
 use crate::interrupt::Interrupts;
@@ -84,8 +86,12 @@ impl Shell {
         Ok(())
     }
 
-    /// Every statement is durable already, so a failure here is only worth a warning.
+    /// Every commit is durable already, so a failure here is only worth a warning.
     pub(crate) fn close(&self) {
+        if self.connection.transaction_status() != TransactionStatus::Idle {
+            note("WARNING:  the open transaction was rolled back");
+            let _ = self.runtime.block_on(self.connection.execute("ROLLBACK"));
+        }
         if let Err(error) = self.runtime.block_on(self.database.clone().close()) {
             note(format_args!(
                 "WARNING:  the database will be recovered when it is next opened: {error}"

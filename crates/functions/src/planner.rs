@@ -5,7 +5,7 @@ use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::planner::{
     ExprPlanner, PlannerResult, RawAggregateExpr, RawBinaryExpr, RawWindowExpr, TypePlanner,
 };
-use datafusion::logical_expr::{Expr, ExprSchemable, lit};
+use datafusion::logical_expr::{Expr, ExprSchemable};
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator};
 
 use crate::analyzer::quoted_literal_type;
@@ -112,11 +112,12 @@ impl ExprPlanner for PostgresOperators {
 /// integer, bigint and numeric.
 fn type_literal(operand: Expr, other: &DataType) -> Expr {
     match operand {
-        Expr::Literal(ScalarValue::Int64(Some(value)), _) => {
-            i32::try_from(value).map_or(operand, lit)
-        }
-        Expr::Literal(ScalarValue::UInt64(Some(value)), _) => {
-            lit(ScalarValue::Decimal128(Some(value.into()), 20, 0))
+        Expr::Literal(ScalarValue::Int64(Some(value)), tags) => Expr::Literal(
+            i32::try_from(value).map_or(value.into(), ScalarValue::from),
+            tags,
+        ),
+        Expr::Literal(ScalarValue::UInt64(Some(value)), tags) => {
+            Expr::Literal(ScalarValue::Decimal128(Some(value.into()), 20, 0), tags)
         }
         _ => type_quoted(operand, other),
     }

@@ -2,6 +2,7 @@
 //! would give wrong rows.
 
 mod bags;
+mod single_row;
 mod subqueries;
 mod unnest;
 

@@ -18,6 +18,8 @@ use datafusion::logical_expr::{
 };
 use datafusion::optimizer::AnalyzerRule;
 
+use crate::single_row::checked_single_row;
+
 /// An analyzer rule that keeps `IN`, `EXISTS`, `ANY` and `ALL` from giving wrong rows.
 #[derive(Debug)]
 pub struct SoundSubqueries;
@@ -63,7 +65,10 @@ fn has_subquery_test(expr: &Expr) -> bool {
     let is_test = |expr: &Expr| {
         Ok(matches!(
             expr,
-            Expr::InSubquery(_) | Expr::Exists(_) | Expr::SetComparison(_)
+            Expr::InSubquery(_)
+                | Expr::Exists(_)
+                | Expr::SetComparison(_)
+                | Expr::ScalarSubquery(_)
         ))
     };
     expr.exists(is_test).unwrap_or(true)
@@ -98,6 +103,7 @@ fn rewrite(expr: Expr, place: Place, schema: &DFSchema) -> Result<Expr> {
         Expr::SetComparison(test) if is_single_total(&test.subquery)? => {
             binary_expr(*test.expr, test.op, Expr::ScalarSubquery(test.subquery))
         }
+        Expr::ScalarSubquery(ref subquery) => checked_single_row(subquery)?.unwrap_or(expr),
         Expr::InSubquery(test) => rewrite_membership(test, place, schema)?,
         _ => within(expr, Place::Value)?.data,
     })

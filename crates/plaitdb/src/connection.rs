@@ -4,23 +4,18 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::prelude::SessionContext;
-use futures::TryStreamExt;
-use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use plaitdb_tables::{Progress, StatementControl};
 
-use crate::outcome::supervised;
-use crate::session::{self, SessionTables};
-use crate::sql::{self, Statement};
-use crate::statements::Dispatcher;
-use crate::{Database, Outcome, Result, SqlState};
+use crate::client::Client;
+use crate::{Database, Outcome, Prepared, Result, TransactionStatus, sql};
 
-/// A session that runs all of Plait's SQL. Each statement commits by itself.
+/// A session that runs all of Plait's SQL. Outside a transaction each statement commits by itself.
+///
+/// Dropping it rolls back its open transaction and drops its temporary tables. Dropping the future
+/// of a statement undoes that statement, unless it has begun to commit.
 pub struct Connection {
-    database: Database,
-    context: SessionContext,
-    session_tables: Arc<SessionTables>,
-    monitor: Monitor,
+    pub(crate) client: Arc<Client>,
 }
 
 /// Watches and cancels the latest statement of a [`Connection`], from any thread.
@@ -39,98 +34,78 @@ impl Monitor {
     pub fn progress(&self) -> Progress {
         self.current.lock().progress()
     }
+
+    pub(crate) fn watch(&self, control: Arc<StatementControl>) {
+        *self.current.lock() = control;
+    }
 }
 
 impl Connection {
-    pub(crate) fn new(database: Database) -> Self {
-        let (context, session_tables) = session::new_context(&database);
+    pub(crate) fn new(database: &Database) -> Self {
         Self {
-            database,
-            context,
-            session_tables,
-            monitor: Monitor::default(),
+            client: Arc::new(Client::new(database)),
         }
     }
 
     /// Runs statements separated by semicolons, stopping at the first that fails. Returns the
     /// number of rows that the last one changed or, if it is a query, found.
     pub async fn execute(&self, sql: &str) -> Result<u64> {
-        self.run_script(sql).await
+        self.client.run_text(sql, true).await?.count().await
     }
 
     /// Runs one statement and collects its rows, if it has any.
     pub async fn query(&self, sql: &str) -> Result<Vec<RecordBatch>> {
-        match self.run(sql).await? {
-            Outcome::Rows(rows) => rows.try_collect().await,
-            Outcome::Done(_) => Ok(Vec::new()),
-        }
+        self.run(sql).await?.collect().await
     }
 
     /// Runs one statement of any kind. A query's rows are streamed.
     pub async fn run(&self, sql: &str) -> Result<Outcome> {
-        self.run_single(sql).await
+        self.client.run_text(sql, false).await
+    }
+
+    /// Parses one statement, in which `$1`, `$2` and so on stand for parameters.
+    pub async fn prepare(&self, sql: &str) -> Result<Prepared> {
+        let shape = match sql::parse_one(sql) {
+            Ok(template) => self.client.prepare(template).await,
+            Err(error) => Err(error),
+        };
+        Ok(Prepared {
+            client: self.client.clone(),
+            shape: Arc::new(self.client.failing(shape).await?),
+        })
+    }
+
+    /// The `connection_id` that `plait.transactions` and `plait.locks` show for it.
+    pub fn id(&self) -> u64 {
+        self.client.session().id()
+    }
+
+    pub fn transaction_status(&self) -> TransactionStatus {
+        self.client.session().status()
     }
 
     /// This connection's DataFusion session. Tables and functions registered there can be used in
-    /// the connection's SQL, for as long as it lives.
+    /// the connection's SQL, for as long as it lives. It shares the connection's transaction.
     pub fn session_context(&self) -> &SessionContext {
-        &self.context
+        self.client.shapes.forget_programs();
+        &self.client.context
     }
 
     pub fn monitor(&self) -> Monitor {
-        self.monitor.clone()
+        self.client.monitor.clone()
     }
+}
 
-    // An unboxed future is compiled in the crate that awaits it, and these hold the whole dispatcher.
-    #[inline(never)]
-    fn run_script<'a>(&'a self, sql: &'a str) -> BoxFuture<'a, Result<u64>> {
-        Box::pin(async move {
-            let mut count = 0;
-            for statement in sql::parse(sql)? {
-                count = match self.dispatch(statement).await? {
-                    Outcome::Done(completion) => completion.rows().unwrap_or(0),
-                    Outcome::Rows(rows) => {
-                        rows.try_fold(0, |count, batch| async move {
-                            Ok(count + batch.num_rows() as u64)
-                        })
-                        .await?
-                    }
-                };
-            }
-            Ok(count)
-        })
-    }
-
-    #[inline(never)]
-    fn run_single<'a>(&'a self, sql: &'a str) -> BoxFuture<'a, Result<Outcome>> {
-        Box::pin(async move {
-            match <[Statement; 1]>::try_from(sql::parse(sql)?) {
-                Ok([statement]) => self.dispatch(statement).await,
-                Err(statements) => Err(SqlState::SYNTAX_ERROR.error(format!(
-                    "expected one statement, found {}",
-                    statements.len()
-                ))),
-            }
-        })
-    }
-
-    async fn dispatch(&self, statement: Statement) -> Result<Outcome> {
-        let control = Arc::new(StatementControl::default());
-        *self.monitor.current.lock() = control.clone();
-        let dispatcher = Dispatcher::new(
-            &self.database,
-            &self.context,
-            &self.session_tables,
-            control.clone(),
-        );
-        supervised(&control, Box::pin(dispatcher.run(statement))).await
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.client.close();
     }
 }
 
 impl std::fmt::Debug for Connection {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         out.debug_struct("Connection")
-            .field("session", &self.context.session_id())
+            .field("id", &self.id())
             .finish_non_exhaustive()
     }
 }

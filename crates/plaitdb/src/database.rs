@@ -2,7 +2,9 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use datafusion::arrow::datatypes::Schema;
 use datafusion::execution::SessionState;
 use datafusion::prelude::SessionContext;
 use plaitdb_storage::disk::Disk;
@@ -10,6 +12,8 @@ use plaitdb_storage::{Options, Store, StoreOptions};
 use plaitdb_tables::{SqlResult, Tables, WriteLimits, run_blocking};
 
 use crate::options::Resources;
+use crate::session::Binding;
+use crate::session::expressions::compile_check;
 use crate::{Connection, Error, OpenOptions, Result, session};
 
 /// The most that one load or one statement's old row versions keep in memory.
@@ -29,6 +33,7 @@ struct Shared {
     tables: Arc<Tables>,
     /// Plait's functions, rules and settings, without a catalog: one would point back here.
     template: SessionState,
+    short_statements: AtomicU64,
 }
 
 impl Database {
@@ -53,24 +58,29 @@ impl Database {
             memory_bytes: write_bytes,
             load_into_segments: resources.freezing,
         };
-        let tables = Tables::open(Store::open(disk, options).sql()?, limits)?;
+        let template = session::template(resources)?;
+        let built_in = template.clone();
+        let compile =
+            Box::new(move |text: &str, schema: &Schema| compile_check(&built_in, text, schema));
+        let tables = Tables::open(Store::open(disk, options).sql()?, limits, compile)?;
         Ok(Self {
             shared: Arc::new(Shared {
                 tables,
-                template: session::template(resources)?,
+                template,
+                short_statements: AtomicU64::new(0),
             }),
         })
     }
 
     pub fn connect(&self) -> Connection {
-        Connection::new(self.clone())
+        Connection::new(self)
     }
 
     /// A DataFusion session whose default catalog is this database, with PostgreSQL's meaning for
     /// types and arithmetic. Its `sql()` understands less than a [`Connection`] does; the
     /// differences are listed in `docs/rust.md`.
     pub fn session_context(&self) -> SessionContext {
-        session::new_context(self).0
+        session::new_context(&Binding::new(self)).0
     }
 
     /// Adds this database to `context` as the catalog `name`, so that its tables are called
@@ -80,7 +90,7 @@ impl Database {
         session::attach(self, context, name)
     }
 
-    /// Verifies every checksum and every tree, and each primary key against its table.
+    /// Verifies every checksum and every tree, and each index against its table.
     /// Returns what is wrong, which is nothing for a healthy database.
     pub async fn check(&self) -> Vec<Error> {
         let tables = self.tables().clone();
@@ -89,14 +99,23 @@ impl Database {
             .unwrap_or_else(|error| vec![error])
     }
 
-    /// Waits for the statement that is writing, if any, and closes the database for all its
-    /// users. Nothing is lost without this; closing only saves the next opening a recovery.
+    /// Waits for the commits under way, and closes the database for all its users. Transactions
+    /// that are still open are rolled back. Nothing is lost without this; closing only saves the next opening a recovery.
     pub async fn close(self) -> Result<()> {
-        self.tables().close().await
+        let tables = self.tables().clone();
+        run_blocking(move || tables.close()).await
     }
 
     pub(crate) fn tables(&self) -> &Arc<Tables> {
         &self.shared.tables
+    }
+
+    pub(crate) fn count_short_statement(&self) {
+        self.shared.short_statements.fetch_add(1, Relaxed);
+    }
+
+    pub(crate) fn short_statements(&self) -> u64 {
+        self.shared.short_statements.load(Relaxed)
     }
 
     pub(crate) fn template(&self) -> &SessionState {
@@ -107,7 +126,7 @@ impl Database {
 impl Drop for Shared {
     /// Tasks of finished queries may hold the store a little longer, and must not keep it locked.
     fn drop(&mut self) {
-        if let Err(error) = self.tables.store().close() {
+        if let Err(error) = self.tables.close() {
             tracing::warn!("the database will be recovered when it is next opened: {error}");
         }
     }

@@ -22,25 +22,38 @@
 //! - [`Database::session_context`] gives a DataFusion `SessionContext` with Plait as its catalog.
 //! - [`Database::attach`] adds Plait to a `SessionContext` of your own.
 //!
-//! Each statement is atomic, and durable when it returns. Queries read a snapshot and never wait;
-//! statements that write take turns. Everything async needs a Tokio runtime.
+//! A statement outside a [`Transaction`] is atomic, and durable when it returns. Any number of
+//! connections write at once, and a query outside a transaction never waits. Everything async
+//! needs a Tokio runtime.
 
+mod appender;
+mod client;
 mod connection;
 mod copy;
 mod database;
 mod options;
 mod outcome;
+mod prepared;
 mod session;
+mod short;
 mod sql;
 mod statements;
+mod transaction;
 
+pub use appender::Appender;
 pub use connection::{Connection, Monitor};
 pub use database::Database;
 /// The DataFusion that Plait is built on, and through it Arrow.
 pub use datafusion;
+pub use datafusion::common::ScalarValue;
 pub use options::OpenOptions;
 pub use outcome::{Completion, Outcome, Rows};
 pub use plaitdb_functions::{Error, SqlState, TextFormatter};
-pub use plaitdb_tables::{PlaitTable, Progress, ScanExec, WriteExec};
+pub use plaitdb_tables::{
+    IsolationLevel, PlaitTable, Progress, ScanExec, TransactionOptions, TransactionStatus,
+    WriteExec,
+};
+pub use prepared::Prepared;
+pub use transaction::Transaction;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;

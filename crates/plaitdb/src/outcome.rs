@@ -1,5 +1,7 @@
 //! What a statement gives back.
 
+use std::any::Any;
+use std::collections::VecDeque;
 use std::fmt;
 use std::panic::AssertUnwindSafe;
 use std::pin::Pin;
@@ -11,16 +13,16 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::SendableRecordBatchStream;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
-use plaitdb_tables::StatementControl;
+use plaitdb_tables::{Statement, StatementControl};
 
 use crate::{Database, Result, SqlState};
 
 /// The result of [`Connection::run`](crate::Connection::run).
 #[derive(Debug)]
 pub enum Outcome {
-    /// The statement is a query. It runs as its rows are read.
+    /// The statement has rows. A query runs as they are read; any other statement is finished.
     Rows(Rows),
-    /// The statement is finished, and its changes are durable.
+    /// The statement is finished. Outside a transaction, its changes are durable.
     Done(Completion),
 }
 
@@ -54,6 +56,29 @@ impl fmt::Display for Completion {
 }
 
 impl Outcome {
+    /// The number of rows that were changed or found.
+    pub(crate) async fn count(self) -> Result<u64> {
+        let (mut rows, mut count) = match self {
+            Self::Done(completion) => return Ok(completion.rows.unwrap_or(0)),
+            Self::Rows(rows) => (rows, 0),
+        };
+        while let Some(batch) = rows.next_batch().await? {
+            count += batch.num_rows() as u64;
+        }
+        Ok(count)
+    }
+
+    pub(crate) async fn collect(self) -> Result<Vec<RecordBatch>> {
+        match self {
+            Self::Done(_) => Ok(Vec::new()),
+            Self::Rows(Rows {
+                source: Source::Ready(batches),
+                ..
+            }) => Ok(batches.into()),
+            Self::Rows(rows) => rows.try_collect().await,
+        }
+    }
+
     pub(crate) fn done(command: &'static str) -> Self {
         Self::Done(Completion {
             command,
@@ -72,25 +97,45 @@ impl Outcome {
 /// A stream of a query's rows, all from one snapshot. Dropping it stops the query.
 pub struct Rows {
     schema: SchemaRef,
-    batches: BoxStream<'static, Result<RecordBatch>>,
-    _keeps_open: Database,
+    source: Source,
+}
+
+enum Source {
+    Ready(VecDeque<RecordBatch>),
+    Running {
+        batches: BoxStream<'static, Result<RecordBatch>>,
+        _keeps_open: Database,
+    },
 }
 
 impl Rows {
     pub(crate) fn new(
         input: SendableRecordBatchStream,
-        control: Arc<StatementControl>,
+        statement: Arc<Statement>,
         database: Database,
     ) -> Self {
         let schema = input.schema();
-        let batches = stream::try_unfold((input, control), |(mut input, control)| async move {
-            let batch = supervised(&control, async { Ok(input.try_next().await?) }).await?;
-            Ok(batch.map(|batch| (batch, (input, control))))
+        let batches = stream::try_unfold((input, statement), |(mut input, statement)| async move {
+            let batch =
+                supervised(statement.control(), async { Ok(input.try_next().await?) }).await;
+            let batch = batch.map_err(|error| statement.cause_of(error));
+            Ok(batch
+                .inspect_err(|_| statement.give_up())?
+                .map(|batch| (batch, (input, statement))))
         });
         Self {
             schema,
-            batches: batches.fuse().boxed(),
-            _keeps_open: database,
+            source: Source::Running {
+                batches: batches.fuse().boxed(),
+                _keeps_open: database,
+            },
+        }
+    }
+
+    pub(crate) fn ready(schema: SchemaRef, batches: Vec<RecordBatch>) -> Self {
+        Self {
+            schema,
+            source: Source::Ready(batches.into()),
         }
     }
 
@@ -108,7 +153,10 @@ impl Stream for Rows {
     type Item = Result<RecordBatch>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        self.batches.poll_next_unpin(context)
+        match &mut self.source {
+            Source::Ready(batches) => Poll::Ready(batches.pop_front().map(Ok)),
+            Source::Running { batches, .. } => batches.poll_next_unpin(context),
+        }
     }
 }
 
@@ -129,10 +177,14 @@ pub(crate) async fn supervised<T>(
     tokio::select! {
         biased;
         cancellation = control.cancelled() => Err(cancellation),
-        outcome = AssertUnwindSafe(work).catch_unwind() => outcome.unwrap_or_else(|panic| {
-            let text = panic.downcast_ref::<String>().map(String::as_str);
-            let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("a panic");
-            Err(SqlState::INTERNAL_ERROR.error(format!("internal error: {text}")))
-        }),
+        outcome = AssertUnwindSafe(work).catch_unwind() => outcome.map_err(panicked)?,
     }
+}
+
+pub(crate) fn panicked(panic: Box<dyn Any + Send>) -> crate::Error {
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    let text = text
+        .or(panic.downcast_ref::<&str>().copied())
+        .unwrap_or("a panic");
+    SqlState::INTERNAL_ERROR.error(format!("internal error: {text}"))
 }

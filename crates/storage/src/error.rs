@@ -54,6 +54,12 @@ pub enum Error {
     /// The snapshot's row versions were dropped to keep their size bounded.
     #[error("snapshot too old: {0}")]
     SnapshotExpired(String),
+    /// The transaction was the youngest in a cycle of waits. `cycle` starts with its locker.
+    #[error("deadlock detected")]
+    Deadlock { cycle: Vec<u64> },
+    /// Something still reads or locks for a transaction that is over.
+    #[error("the transaction has ended")]
+    TransactionEnded,
     /// A function supplied by the caller failed.
     #[error(transparent)]
     Caller(Box<dyn std::error::Error + Send + Sync>),

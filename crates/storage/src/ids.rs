@@ -1,10 +1,10 @@
-//! Identifiers. None is ever reused within a database.
+//! Identifiers. None is reused while anything stored or running could still mean its old owner.
 
 /// Names one file of a database.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileId(pub u64);
 
-/// Names a B+tree. It outlives the file that holds the tree, which a bulk build replaces.
+/// Names an index. It outlives the file that holds its tree, which a bulk build replaces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TreeId(pub u64);
 
@@ -12,10 +12,14 @@ pub struct TreeId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TableId(pub u64);
 
+/// Names a counter that lives outside transactions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SequenceId(pub u64);
+
 /// Names a column within its table, whatever its position or name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ColumnId(pub u32);
 
-/// Names a row within its table. Freezing a row leaves its id alone.
+/// Names a row within its table. Neither updating nor freezing a row changes its id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RowId(pub u64);

@@ -13,7 +13,7 @@ pub use cache::ChunkCache;
 pub use counters::Counters;
 pub use error::{Error, Result};
 pub use header::{FileHeader, FileKind};
-pub use ids::{ColumnId, FileId, RowId, TableId, TreeId};
+pub use ids::{ColumnId, FileId, RowId, SequenceId, TableId, TreeId};
 
 // Transactional trees: the log, the buffer pool, pages and recovery.
 mod engine;
@@ -26,21 +26,25 @@ mod tree;
 pub use engine::Options;
 pub(crate) use engine::{Engine, NewFile, OwnedFile, Txn};
 pub use page::MAX_KEY_BYTES;
+pub use tree::Direction;
 pub(crate) use tree::{Tree, TreeBuilder};
 
 // Columns: encodings, segment files, rows and vectors.
 mod column;
+mod datum;
 mod row;
 mod schema;
 mod segment;
 mod vector;
 
 pub use column::{ColumnStats, Scalar, VECTOR_ROWS};
+pub use datum::Datum;
 pub use schema::{ColumnSpec, TableSchema};
 pub use segment::SEGMENT_ROWS;
 pub use vector::{Predicate, Vector};
 
 // Tables: heap files and segments behind snapshots.
+mod locks;
 mod maintenance;
 mod snapshot;
 mod store;
@@ -48,11 +52,14 @@ mod table;
 mod transaction;
 mod versions;
 
+pub use locks::{LockInfo, LockMode, LockSubject, LockTarget, LockWait, Locker};
 pub use maintenance::{Maintenance, MaintenanceKind};
-pub use snapshot::{Morsel, MorselReader, Snapshot};
-pub use store::{IndexBuilder, PendingSegment, Store, StoreOptions};
+pub use snapshot::{
+    Attachment, Fetched, KeyRange, Morsel, MorselReader, RowCounts, Snapshot, TableView,
+};
+pub use store::{IndexBuilder, PendingSegment, SequenceWrite, Store, StoreOptions};
 pub use table::TableStats;
-pub use transaction::Transaction;
+pub use transaction::{Savepoint, Transaction};
 
 // Keys and sorting.
 mod key;

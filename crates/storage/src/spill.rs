@@ -58,7 +58,10 @@ impl SpillFile {
 
     /// Replaces the contents of `block`.
     pub(crate) fn read(&self, address: BlockAddress, block: &mut Vec<u8>) -> Result<()> {
-        block.resize(address.length, 0);
+        match address.length <= block.len() {
+            true => block.truncate(address.length),
+            false => *block = vec![0; address.length],
+        }
         self.file.read_at(address.offset, block)?;
         if checksum(block) != address.checksum {
             return Err(self.damaged(address));

@@ -3,8 +3,23 @@
 use bytemuck::Pod;
 
 /// Appends `value` as LEB128.
-pub(crate) fn put_varint(out: &mut Vec<u8>, value: u64) {
-    put_wide_varint(out, value.into());
+#[inline]
+pub(crate) fn put_varint(out: &mut Vec<u8>, mut value: u64) {
+    if value < 0x80 {
+        return out.push(value as u8);
+    }
+    if value >> 56 != 0 {
+        return put_wide_varint(out, value.into());
+    }
+    // One word and a cut is faster than a push for each byte.
+    let (mut word, mut last) = (0, 0);
+    while value >= 0x80 {
+        word |= (value & 0x7f | 0x80) << (8 * last);
+        (value, last) = (value >> 7, last + 1);
+    }
+    let end = out.len() + last + 1;
+    out.extend_from_slice(&(word | value << (8 * last)).to_le_bytes());
+    out.truncate(end);
 }
 
 /// Appends `value` zigzagged, so that small negative numbers stay short.

@@ -1,87 +1,87 @@
-//! Verifies a database: every file, and every primary key against its table.
+//! Verifies a database: every file, and every index against its table.
 
-use std::ops::ControlFlow;
+use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 
 use plaitdb_functions::{Error, SqlState};
-use plaitdb_storage::{self as storage, Keys, SortedKeys, Transaction, TreeId};
+use plaitdb_storage::{Direction, KeyRange, LockMode, LockTarget, RowId, TableView, VECTOR_ROWS};
 
-use crate::catalog::TableDefinition;
+use crate::catalog::{IndexDefinition, TableDefinition};
+use crate::control::StatementControl;
 use crate::error::{SqlResult, sql_error};
+use crate::index::EntrySorter;
+use crate::session::Session;
 use crate::tables::Tables;
 
 impl Tables {
-    /// Everything that is wrong with the database. Writers wait while keys are compared.
+    /// Everything that is wrong with the database. A table's writers wait while its keys are compared.
     pub fn check(self: &Arc<Self>) -> Vec<Error> {
         let mut faults: Vec<Error> = self.store().check().into_iter().map(sql_error).collect();
-        let outcome = self.write_blocking(|transaction| {
-            for table in transaction.catalog().tables() {
-                if let Some(tree) = table.key_tree() {
-                    faults.extend(self.check_key(transaction.storage(), table, tree).err());
+        for id in self.catalog().tables().map(|table| table.id()) {
+            let outcome = Session::new(self).write_blocking(|writer| {
+                writer.lock(LockTarget::Table(id), LockMode::SHARED)?;
+                if let Some(table) = writer.catalog().table_by_id(id) {
+                    let view = writer.latest(id)?;
+                    faults.extend(
+                        table
+                            .indexes()
+                            .iter()
+                            .filter_map(|index| self.check_index(&view, table, index).err()),
+                    );
                 }
-            }
-            Ok(())
-        });
-        faults.extend(outcome.err());
+                Ok(())
+            });
+            faults.extend(outcome.err());
+        }
         // Damage to a file is met again by every reader of it.
-        let mut seen = std::collections::HashSet::new();
+        let mut seen = HashSet::new();
         faults.retain(|fault| seen.insert(fault.to_string()));
         faults
     }
 
-    fn check_key(
+    fn check_index(
         &self,
-        storage: &Transaction,
+        view: &TableView,
         table: &TableDefinition,
-        tree: TreeId,
+        index: &IndexDefinition,
     ) -> Result<(), Error> {
-        let mut rows = self.keys_of_rows(table).sql()?;
-        let mut mismatch = Ok(None);
-        storage
-            .index_scan(tree, &mut |key, row| {
-                mismatch = rows.next().map(|expected| match expected {
-                    Some(expected) if expected == (key, row.0) => None,
-                    Some((expected, id)) if expected < key => {
-                        Some(format!("row {id} has no entry"))
-                    }
-                    _ => Some(format!("the entry for row {} matches no row", row.0)),
-                });
-                if matches!(mismatch, Ok(None)) {
-                    ControlFlow::Continue(())
-                } else {
-                    ControlFlow::Break(())
-                }
-            })
-            .sql()?;
-        let mismatch = match mismatch.sql()? {
-            None => rows
-                .next()
-                .sql()?
-                .map(|(_, id)| format!("row {id} has no entry")),
-            found => found,
-        };
-        mismatch.map_or(Ok(()), |detail| {
+        let control = StatementControl::default();
+        let disagreement = |detail: String| {
             let message = format!(
-                "the primary key of \"{}\" disagrees with the table",
+                "index \"{}\" disagrees with table \"{}\"",
+                index.name,
                 table.name()
             );
             Err(SqlState::DATA_CORRUPTED.error(message).with_detail(detail))
-        })
-    }
-
-    fn keys_of_rows(&self, table: &TableDefinition) -> storage::Result<SortedKeys> {
-        let sorter = self.store().sorter(self.limits.memory_bytes);
-        for morsel in self.store().snapshot().morsels(table.id())? {
-            let mut reader = morsel.open()?;
-            while let Some(mut vector) = reader.next_vector()? {
-                let columns = table
-                    .key_columns()
-                    .iter()
-                    .map(|column| vector.column(*column));
-                let keys = Keys::encode(&columns.collect::<storage::Result<Vec<_>>>()?)?;
-                sorter.push(&keys, vector.row_ids().values())?;
+        };
+        let (mut unread, mut read) = (KeyRange::default(), VecDeque::new());
+        let mut next_entry = || {
+            while read.is_empty() && !unread.is_empty() {
+                view.index_read(
+                    index.id(),
+                    &mut unread,
+                    Direction::Forward,
+                    VECTOR_ROWS,
+                    &mut |key, row| read.push_back((key.to_vec(), row)),
+                )
+                .sql()?;
             }
-        }
-        sorter.finish()
+            Ok::<_, Error>(read.pop_front())
+        };
+        let stray =
+            |row: RowId| disagreement(format!("the entry for row {} matches no row", row.0));
+        let expected = EntrySorter::of_table(
+            self.store(),
+            self.limits.memory_bytes,
+            view,
+            index,
+            &control,
+        )?;
+        expected.drain(&control, RowId, |key, row, _| match next_entry()? {
+            Some((found, id)) if found == key && id == row => Ok(()),
+            Some((found, id)) if found.as_slice() <= key => stray(id),
+            _ => disagreement(format!("row {} has no entry", row.0)),
+        })?;
+        next_entry()?.map_or(Ok(()), |(_, row)| stray(row))
     }
 }

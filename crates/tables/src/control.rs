@@ -1,19 +1,19 @@
-//! Lets another thread watch and cancel a running statement.
+//! Lets another thread watch and cancel a running statement, and ends it when its time is up.
 //!
 //! Cancelling and committing exclude each other, so a statement that is reported as cancelled
 //! has changed nothing.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU8, AtomicU64};
+use std::time::{Duration, Instant};
 
-use datafusion::prelude::SessionConfig;
 use plaitdb_functions::{Error, SqlState};
 use tokio::sync::Notify;
 
 const RUNNING: u8 = 0;
 const CANCELLED: u8 = 1;
-const COMMITTING: u8 = 2;
+const TIMED_OUT: u8 = 2;
+const COMMITTING: u8 = 3;
 
 /// How far a statement has come, in rows read and written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -24,57 +24,76 @@ pub struct Progress {
     pub rows_expected: u64,
 }
 
-/// Shared by one statement's operators through an extension of its `SessionConfig`.
+/// Shared by one statement's operators.
 #[derive(Debug, Default)]
 pub struct StatementControl {
     state: AtomicU8,
+    deadline: Option<Instant>,
     on_cancel: Notify,
     rows_done: AtomicU64,
     rows_expected: AtomicU64,
 }
 
 impl StatementControl {
-    /// The control of the statement that runs with `config`, or else one that nobody watches.
-    pub fn of(config: &SessionConfig) -> Arc<Self> {
-        config.get_extension().unwrap_or_default()
+    pub fn new(timeout: Option<Duration>) -> Self {
+        Self {
+            deadline: timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
+            ..Self::default()
+        }
     }
 
     /// Does nothing once the statement has begun to commit.
     pub fn cancel(&self) {
-        if self
-            .state
-            .compare_exchange(RUNNING, CANCELLED, SeqCst, SeqCst)
-            .is_ok()
-        {
+        self.stop(CANCELLED);
+    }
+
+    fn stop(&self, reason: u8) {
+        if (self.state.compare_exchange(RUNNING, reason, SeqCst, SeqCst)).is_ok() {
             self.on_cancel.notify_waiters();
         }
     }
 
     pub fn check(&self) -> Result<(), Error> {
-        if self.state.load(SeqCst) == CANCELLED {
-            Err(cancellation())
-        } else {
-            Ok(())
+        if self
+            .deadline
+            .is_some_and(|deadline| Instant::now() >= deadline)
+        {
+            self.stop(TIMED_OUT);
         }
+        verdict(self.state.load(SeqCst))
     }
 
-    /// Resolves when the statement is cancelled.
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        self.deadline
+    }
+
+    /// Resolves when the statement is cancelled or its time is up.
     pub async fn cancelled(&self) -> Error {
-        let notified = self.on_cancel.notified();
-        if self.check().is_ok() {
-            notified.await;
+        if let Some(deadline) = self.deadline {
+            match tokio::time::timeout_at(deadline.into(), self.stopped()).await {
+                Ok(error) => return error,
+                Err(_) => self.stop(TIMED_OUT),
+            }
         }
-        cancellation()
+        self.stopped().await
+    }
+
+    /// Like [`Self::cancelled`], for a caller that watches the clock itself.
+    pub(crate) async fn stopped(&self) -> Error {
+        loop {
+            let notified = self.on_cancel.notified();
+            match self.check() {
+                Ok(()) => notified.await,
+                Err(error) => return error,
+            }
+        }
     }
 
     /// Fails if the statement is cancelled; from then on it cannot be.
     pub fn begin_commit(&self) -> Result<(), Error> {
-        match self
-            .state
-            .compare_exchange(RUNNING, COMMITTING, SeqCst, SeqCst)
-        {
-            Err(CANCELLED) => Err(cancellation()),
-            _ => Ok(()),
+        match (self.state).compare_exchange(RUNNING, COMMITTING, SeqCst, SeqCst) {
+            Ok(_) => Ok(()),
+            Err(state) => verdict(state),
         }
     }
 
@@ -94,6 +113,11 @@ impl StatementControl {
     }
 }
 
-fn cancellation() -> Error {
-    SqlState::QUERY_CANCELED.error("canceling statement due to user request")
+fn verdict(state: u8) -> Result<(), Error> {
+    let reason = match state {
+        CANCELLED => "user request",
+        TIMED_OUT => "statement timeout",
+        _ => return Ok(()),
+    };
+    Err(SqlState::QUERY_CANCELED.error(format!("canceling statement due to {reason}")))
 }

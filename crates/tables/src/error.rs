@@ -26,6 +26,17 @@ pub(crate) fn sql_error(error: storage::Error) -> Error {
         InvalidInput(_) => SqlState::INVALID_PARAMETER_VALUE,
         Limit(_) => SqlState::PROGRAM_LIMIT_EXCEEDED,
         SnapshotExpired(_) => SqlState::SNAPSHOT_TOO_OLD,
+        TransactionEnded => SqlState::INVALID_CURSOR_STATE,
+        Deadlock { cycle } => {
+            let next = cycle.iter().cycle().skip(1);
+            let waits = cycle.iter().zip(next);
+            let waits: Vec<_> = waits
+                .map(|(one, other)| format!("transaction {one} waits for {other}"))
+                .collect();
+            return SqlState::DEADLOCK_DETECTED
+                .error(error.to_string())
+                .with_detail(waits.join(", "));
+        }
         _ => SqlState::INTERNAL_ERROR,
     };
     state.error(error.to_string())

@@ -1,26 +1,47 @@
-//! Plait's tables as DataFusion sees them: the catalog, `TableProvider`s, and the plans that scan
-//! and change them.
+//! Plait's tables as DataFusion sees them: the catalog, transactions, indexes and constraints,
+//! `TableProvider`s, and the plans that read and change them.
 //!
-//! A query reads one snapshot and never waits. A statement that writes is one transaction, and
-//! such statements take turns.
+//! A [`Session`] runs statements. Each attempt at one is a [`Statement`], which reads through
+//! scans and [`IndexCursor`]s and makes every change through a [`Writer`].
 
 mod catalog;
 mod check;
 mod control;
+mod define;
 mod error;
+mod formula;
+mod index;
 mod provider;
+mod runs;
 mod scan;
+mod sequences;
+mod session;
 mod size;
 mod tables;
 mod write;
 
 pub use catalog::{
-    Catalog, ColumnDefinition, DEFAULT_SCHEMA, INFORMATION_SCHEMA, NewTable, PrimaryKey, Relation,
-    RelationKind, RelationName, SYSTEM_SCHEMA, TableDefinition, ViewDefinition,
+    Catalog, Check, ColumnDefinition, DEFAULT_SCHEMA, ForeignKey, INFORMATION_SCHEMA, Identity,
+    IndexDefinition, IndexKind, ReferentialAction, Relation, RelationKind, RelationName,
+    SYSTEM_SCHEMA, SequenceDefinition, SequenceOptions, TableDefinition, ViewDefinition,
+    ViewSource,
 };
 pub use control::{Progress, StatementControl};
+pub use define::{Alteration, Constraint, ConstraintRule, Definition, NewColumn, NewTable};
 pub use error::SqlResult;
-pub use provider::PlaitTable;
+pub use formula::{Formula, datum_of, keep_where, rows_of};
+pub use index::{
+    Conditions, IndexCursor, IndexJoinExec, IndexPath, IndexScanExec, UseIndexes, describe_key,
+};
+pub use provider::{PlaitTable, ROW_ID_COLUMN};
 pub use scan::{AmbiguousFilterGuard, ScanExec};
-pub use tables::{Tables, WriteLimits, run_blocking};
-pub use write::{Definition, RowChanges, WriteExec, WriteTransaction, Writer};
+pub use session::{
+    Access, IsolationLevel, Mode, Pause, RowLock, Scope, Session, Settings, Statement, Step,
+    TransactionInfo, TransactionOptions, TransactionStatus,
+};
+pub use size::bytes_in_use;
+pub use tables::{Condition, ConditionCompiler, Tables, WriteLimits, run_blocking};
+pub use write::{
+    Change, Changed, OnConflict, RowChanges, RowFunction, RowSink, WriteExec, Writer,
+    expose_row_ids, write_plan,
+};

@@ -15,19 +15,22 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 use plaitdb_functions::SqlState;
 
-use crate::catalog::TableDefinition;
-use crate::scan::{ScanExec, table_statistics};
-use crate::tables::Tables;
-use crate::write::{Change, WriteExec};
+use crate::catalog::{IndexKind, TableDefinition};
+use crate::index::plan_read;
+use crate::runs::Runs;
+use crate::scan::{ScanExec, TableRead, table_statistics};
+use crate::session::{self, RowLock};
+use crate::write::{Change, RowSink, WriteExec};
 
-/// The column that UPDATE and DELETE add to a scan, after all others.
-pub(crate) const ROW_ID_COLUMN: &str = "__plait_row_id";
+/// The column that statements add to a scan, after all others, to lock or change its rows.
+pub const ROW_ID_COLUMN: &str = "__plait_row_id";
 
-/// A Plait table. Scans read the rows committed when their query starts to run.
+/// A Plait table. It is read and written in the transaction that its session has open, if any.
 #[derive(Debug)]
 pub struct PlaitTable {
-    pub(crate) tables: Arc<Tables>,
+    pub(crate) session: Arc<session::Session>,
     pub(crate) definition: Arc<TableDefinition>,
+    pub(crate) lock: Option<RowLock>,
     schema: SchemaRef,
     constraints: Constraints,
     defaults: HashMap<String, Expr>,
@@ -38,17 +41,29 @@ impl PlaitTable {
     /// `defaults` holds the planned default of each column that has one.
     #[doc(hidden)]
     pub fn new(
-        tables: Arc<Tables>,
+        session: Arc<session::Session>,
         definition: Arc<TableDefinition>,
         defaults: HashMap<String, Expr>,
     ) -> Self {
-        let key = definition
-            .primary_key()
-            .map(|key| Constraint::PrimaryKey(key.columns.clone()));
+        // DataFusion would take rows with NULL in a unique column for one.
+        let is_key = |columns: &[usize]| {
+            columns
+                .iter()
+                .all(|column| !definition.columns()[*column].nullable)
+        };
+        let keys = definition
+            .indexes()
+            .iter()
+            .filter(|index| index.is_constraint() && is_key(&index.columns));
+        let keys = keys.map(|key| match key.kind {
+            IndexKind::PrimaryKey => Constraint::PrimaryKey(key.columns.clone()),
+            _ => Constraint::Unique(key.columns.clone()),
+        });
         Self {
-            tables,
+            session,
+            lock: None,
             schema: definition.schema(),
-            constraints: Constraints::new_unverified(key.into_iter().collect()),
+            constraints: Constraints::new_unverified(keys.collect()),
             definition,
             defaults,
             type_was_asked: AtomicBool::new(false),
@@ -56,7 +71,7 @@ impl PlaitTable {
     }
 
     #[doc(hidden)]
-    pub fn definition(&self) -> &TableDefinition {
+    pub fn definition(&self) -> &Arc<TableDefinition> {
         &self.definition
     }
 
@@ -66,24 +81,34 @@ impl PlaitTable {
         self.type_was_asked.load(Relaxed)
     }
 
-    pub(crate) fn with_row_ids(&self) -> Self {
+    /// With a column of row ids, for a statement that will lock the rows in that way.
+    pub(crate) fn with_row_ids(&self, name: &str, lock: RowLock) -> Self {
         let mut fields = self.schema.fields().to_vec();
-        fields.push(Arc::new(Field::new(ROW_ID_COLUMN, DataType::UInt64, false)));
+        fields.push(Arc::new(Field::new(name, DataType::UInt64, false)));
         Self {
             schema: Arc::new(Schema::new(fields)),
-            ..Self::new(self.tables.clone(), self.definition.clone(), HashMap::new())
+            lock: Some(lock),
+            ..Self::new(
+                self.session.clone(),
+                self.definition.clone(),
+                HashMap::new(),
+            )
         }
     }
 
     pub(crate) fn write(
         &self,
+        planner: &dyn Session,
         change: Change,
+        returning: Option<RowSink>,
         input: Arc<dyn ExecutionPlan>,
     ) -> Arc<dyn ExecutionPlan> {
+        let runs = Runs::of_plan(&self.session, planner);
         Arc::new(WriteExec::new(
-            self.tables.clone(),
+            runs,
             self.definition.clone(),
             change,
+            returning,
             input,
         ))
     }
@@ -109,7 +134,7 @@ impl TableProvider for PlaitTable {
     }
 
     fn statistics(&self) -> Option<Statistics> {
-        table_statistics(self).ok()
+        table_statistics(self)
     }
 
     fn supports_filters_pushdown(
@@ -144,27 +169,31 @@ impl TableProvider for PlaitTable {
         filters: &[Expr],
         _limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(ScanExec::plan(
-            self, session, projection, filters,
-        )?))
+        let (read, view) = TableRead::plan(self, session, projection, filters).await?;
+        plan_read(ScanExec::new(read, session)?, view.as_ref())
     }
 
     async fn insert_into(
         &self,
-        _session: &dyn Session,
+        session: &dyn Session,
         input: Arc<dyn ExecutionPlan>,
         operation: InsertOp,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         match operation {
-            InsertOp::Append => Ok(self.write(Change::Insert, input)),
-            InsertOp::Overwrite => Ok(self.write(Change::Overwrite, input)),
+            InsertOp::Append => Ok(self.write(session, Change::Insert, None, input)),
+            InsertOp::Overwrite => Ok(self.write(session, Change::Overwrite, None, input)),
             InsertOp::Replace => {
                 SqlState::FEATURE_NOT_SUPPORTED.fail("REPLACE INTO is not supported")
             }
         }
     }
 
-    async fn truncate(&self, _session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(self.write(Change::Truncate, Arc::new(EmptyExec::new(self.schema()))))
+    async fn truncate(&self, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(self.write(
+            session,
+            Change::Truncate,
+            None,
+            Arc::new(EmptyExec::new(self.schema())),
+        ))
     }
 }

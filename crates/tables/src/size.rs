@@ -4,7 +4,7 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray};
 use datafusion::arrow::datatypes::DataType;
 
 /// Arrays share buffers, so their allocated size says little about their own rows.
-pub(crate) fn bytes_in_use(array: &ArrayRef) -> usize {
+pub fn bytes_in_use(array: &ArrayRef) -> usize {
     let views = array.len() * size_of::<u128>();
     match array.data_type() {
         DataType::Utf8View => views + array.as_string_view().total_buffer_bytes_used(),

@@ -1,19 +1,21 @@
 //! The state that all sessions of one database share.
 
+use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Weak};
 
-use parking_lot::RwLock;
+use datafusion::arrow::datatypes::Schema;
+use datafusion::physical_expr::PhysicalExpr;
+use parking_lot::Mutex;
 use plaitdb_functions::{Error, SqlState};
 use plaitdb_storage::Store;
-use tokio::runtime::{Handle, RuntimeFlavor};
-use tokio::sync::Mutex;
 
 use crate::catalog::{Catalog, TableDefinition};
-use crate::control::StatementControl;
 use crate::error::SqlResult;
-use crate::scan::QuerySnapshots;
-use crate::write::{WriteTransaction, Writer};
+use crate::runs::PlanRegistry;
+use crate::sequences::Sequences;
+use crate::session::{Commits, Session, Transaction, TransactionInfo};
 
 /// What one writing statement may use.
 #[derive(Clone, Copy, Debug)]
@@ -25,25 +27,51 @@ pub struct WriteLimits {
     pub load_into_segments: bool,
 }
 
+/// The condition of a CHECK constraint, ready to be evaluated.
+pub struct Condition {
+    pub test: Arc<dyn PhysicalExpr>,
+    /// False if it holds something like the time of the statement.
+    pub is_reusable: bool,
+}
+
+/// Turns SQL text into a condition on rows of a schema.
+pub type ConditionCompiler = Box<dyn Fn(&str, &Schema) -> Result<Condition, Error> + Send + Sync>;
+
 /// A store and its catalog.
 pub struct Tables {
     store: Store,
-    catalog: RwLock<Arc<Catalog>>,
-    /// Writers queue here, so that none waits inside the store on a thread of the runtime.
-    turn: Arc<Mutex<()>>,
     pub(crate) limits: WriteLimits,
-    pub(crate) snapshots: QuerySnapshots,
+    pub(crate) compile: ConditionCompiler,
+    pub(crate) sequences: Sequences,
+    pub(crate) commits: Arc<Commits>,
+    pub(crate) plans: PlanRegistry,
+    pub(crate) last_session: AtomicU64,
+    pub(crate) transactions: Mutex<BTreeMap<u64, Weak<Transaction>>>,
 }
 
 impl Tables {
-    pub fn open(store: Store, limits: WriteLimits) -> Result<Arc<Self>, Error> {
-        Ok(Arc::new(Self {
-            catalog: RwLock::new(Arc::new(Catalog::load(&store)?)),
+    pub fn open(
+        store: Store,
+        limits: WriteLimits,
+        compile: ConditionCompiler,
+    ) -> Result<Arc<Self>, Error> {
+        store.attach(Arc::new(Catalog::load(&store)?));
+        let tables = Arc::new(Self {
+            sequences: Sequences::new(store.clone()),
             store,
-            turn: Arc::default(),
             limits,
-            snapshots: QuerySnapshots::default(),
-        }))
+            compile,
+            commits: Arc::default(),
+            plans: PlanRegistry::default(),
+            last_session: AtomicU64::new(0),
+            transactions: Mutex::default(),
+        });
+        // What a crash left behind is in nobody's way if the disk is too full to remove it.
+        let swept = Session::drop_all_temporary(&tables);
+        if let Err(error) = swept.and_then(|()| tables.sequences.sweep(&tables.catalog())) {
+            tracing::warn!(%error, "left temporary tables or dropped sequences for the next opening");
+        }
+        Ok(tables)
     }
 
     pub fn store(&self) -> &Store {
@@ -52,67 +80,27 @@ impl Tables {
 
     /// The catalog as last committed.
     pub fn catalog(&self) -> Arc<Catalog> {
-        self.catalog.read().clone()
+        Catalog::attached(self.store.attachment())
     }
 
-    pub(crate) fn publish(&self, catalog: Arc<Catalog>) {
-        *self.catalog.write() = catalog;
+    /// The open transactions, oldest first. A lone query has none.
+    pub fn transactions(&self) -> Vec<TransactionInfo> {
+        let open: Vec<_> = self.transactions.lock().values().cloned().collect();
+        open.iter()
+            .filter_map(Weak::upgrade)
+            .map(|open| open.info())
+            .collect()
     }
 
-    /// Waits for earlier writers, then starts a transaction.
-    pub async fn begin(self: &Arc<Self>, control: Arc<StatementControl>) -> Result<Writer, Error> {
-        let turn = self.turn.clone().lock_owned().await;
-        let tables = self.clone();
-        run_blocking(move || WriteTransaction::begin(tables, turn, control))
-            .await
-            .map(Writer::new)
-    }
-
-    /// Waits for earlier writers, then runs and commits a transaction.
-    pub async fn write<T: Send + 'static>(
-        self: &Arc<Self>,
-        control: Arc<StatementControl>,
-        work: impl FnOnce(&mut WriteTransaction) -> Result<T, Error> + Send + 'static,
-    ) -> Result<T, Error> {
-        let turn = self.turn.clone().lock_owned().await;
-        let tables = self.clone();
-        run_blocking(move || WriteTransaction::begin(tables, turn, control)?.commit_after(work))
-            .await
-    }
-
-    /// Freezes and compacts one table and its key, or else all, and gives free space back.
+    /// Freezes and compacts one table and its indexes, or else all, and gives free space back.
     pub fn vacuum(&self, table: Option<&TableDefinition>) -> Result<(), Error> {
-        if let Some(tree) = table.and_then(TableDefinition::key_tree) {
-            self.store.vacuum_index(tree).sql()?;
-        }
         self.store.vacuum(table.map(TableDefinition::id)).sql()
     }
 
-    /// Waits for earlier writers, then closes the store.
-    pub async fn close(&self) -> Result<(), Error> {
-        let _turn = self.turn.lock().await;
-        let store = self.store.clone();
-        run_blocking(move || store.close().sql()).await
-    }
-
-    /// Runs and commits a transaction on this thread, for callers that cannot await.
-    pub fn write_blocking<T>(
-        self: &Arc<Self>,
-        work: impl FnOnce(&mut WriteTransaction) -> Result<T, Error>,
-    ) -> Result<T, Error> {
-        let waiting = || futures::executor::block_on(self.turn.clone().lock_owned());
-        let turn = match (self.turn.clone().try_lock_owned(), Handle::try_current()) {
-            (Ok(turn), _) => turn,
-            (Err(_), Err(_)) => waiting(),
-            (Err(_), Ok(runtime)) if runtime.runtime_flavor() == RuntimeFlavor::MultiThread => {
-                tokio::task::block_in_place(waiting)
-            }
-            // The other writer may need this very thread to finish.
-            (Err(_), Ok(_)) => {
-                return Err(SqlState::OBJECT_IN_USE.error("another statement is writing"));
-            }
-        };
-        WriteTransaction::begin(self.clone(), turn, Arc::default())?.commit_after(work)
+    /// Waits for the commits under way. Transactions that are still open are rolled back.
+    pub fn close(&self) -> Result<(), Error> {
+        self.sequences.settle();
+        self.store.close().sql()
     }
 }
 
@@ -128,6 +116,14 @@ pub fn run_blocking<T: Send + 'static>(
 ) -> impl Future<Output = Result<T, Error>> {
     let task = tokio::task::spawn_blocking(work);
     async { task.await.map_err(task_failed)? }
+}
+
+/// Runs `work` on a thread that may block, or on this one if there is no runtime.
+pub(crate) fn run_detached(work: impl FnOnce() + Send + 'static) {
+    match tokio::runtime::Handle::try_current() {
+        Ok(runtime) => drop(runtime.spawn_blocking(work)),
+        Err(_) => work(),
+    }
 }
 
 pub(crate) fn task_failed(error: tokio::task::JoinError) -> Error {

@@ -72,6 +72,10 @@ fn classify(error: &DataFusionError) -> Error {
         NotImplemented(message) => SqlState::FEATURE_NOT_SUPPORTED.error(message),
         Configuration(message) => SqlState::INVALID_PARAMETER_VALUE.error(message),
         ResourcesExhausted(message) => SqlState::OUT_OF_MEMORY.error(message),
+        Execution(message) if message == "Scalar subquery returned more than one row" => {
+            SqlState::CARDINALITY_VIOLATION
+                .error("more than one row returned by a subquery used as an expression")
+        }
         Execution(message) => SqlState::DATA_EXCEPTION.error(message),
         ParquetError(inner) => SqlState::DATA_EXCEPTION.error(inner.to_string()),
         IoError(inner) => io_state(inner).error(inner.to_string()),

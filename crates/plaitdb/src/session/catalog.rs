@@ -6,40 +6,52 @@ use datafusion::catalog::{CatalogProvider, MemorySchemaProvider, SchemaProvider}
 use datafusion::common::Result;
 use plaitdb_tables::{Definition, INFORMATION_SCHEMA, SYSTEM_SCHEMA};
 
-use super::SessionTables;
+use super::binding::OWN_TEMPORARY_SCHEMA;
 use super::information::InformationSchema;
 use super::schema::PlaitSchema;
 use super::system::SystemSchema;
-use crate::{Database, SqlState};
+use super::{Binding, SEARCH_PATH, SessionTables};
+use crate::SqlState;
 
 #[derive(Debug)]
 pub(super) struct PlaitCatalog {
-    name: String,
-    database: Database,
-    session_tables: Arc<SessionTables>,
+    pub name: String,
+    pub binding: Arc<Binding>,
+    pub session_tables: Arc<SessionTables>,
 }
 
 impl PlaitCatalog {
-    pub(super) fn new(name: &str, database: Database, session_tables: Arc<SessionTables>) -> Self {
-        Self {
-            name: name.to_owned(),
-            database,
-            session_tables,
+    pub(super) fn built_in_schema(
+        catalog_name: &str,
+        binding: &Arc<Binding>,
+        session_tables: &Arc<SessionTables>,
+        name: &str,
+    ) -> Option<Arc<dyn SchemaProvider>> {
+        let binding = binding.clone();
+        match name {
+            SYSTEM_SCHEMA => Some(Arc::new(SystemSchema { binding })),
+            INFORMATION_SCHEMA => Some(Arc::new(InformationSchema {
+                catalog_name: catalog_name.to_owned(),
+                binding,
+                session_tables: session_tables.clone(),
+            })),
+            _ => None,
         }
     }
 
     fn define(&self, definition: Definition) -> Result<()> {
         Ok(self
-            .database
-            .tables()
-            .write_blocking(|transaction| transaction.define(definition))?)
+            .binding
+            .session
+            .write_blocking(|writer| writer.define(definition))?)
     }
 }
 
 impl CatalogProvider for PlaitCatalog {
     fn schema_names(&self) -> Vec<String> {
-        let catalog = self.database.tables().catalog();
-        catalog
+        self.binding
+            .session
+            .catalog()
             .schemas()
             .cloned()
             .chain([SYSTEM_SCHEMA.to_owned()])
@@ -47,21 +59,25 @@ impl CatalogProvider for PlaitCatalog {
     }
 
     fn schema(&self, name: &str) -> Option<Arc<dyn SchemaProvider>> {
-        let (database, session_tables) = (self.database.clone(), self.session_tables.clone());
-        match name {
-            SYSTEM_SCHEMA => Some(Arc::new(SystemSchema { database })),
-            INFORMATION_SCHEMA => Some(Arc::new(InformationSchema {
-                catalog_name: self.name.clone(),
-                database,
-                session_tables,
-            })),
-            _ if database.tables().catalog().has_schema(name) => Some(Arc::new(PlaitSchema {
-                name: name.to_owned(),
-                database,
-                session_tables,
-            })),
-            _ => None,
+        let Self {
+            binding,
+            session_tables,
+            ..
+        } = self;
+        let is_own = [
+            SEARCH_PATH,
+            OWN_TEMPORARY_SCHEMA,
+            binding.session.temporary_schema(),
+        ]
+        .contains(&name);
+        if !is_own && !binding.session.catalog().has_schema(name) {
+            return Self::built_in_schema(&self.name, binding, session_tables, name);
         }
+        Some(Arc::new(PlaitSchema {
+            name: name.to_owned(),
+            binding: binding.clone(),
+            session_tables: session_tables.clone(),
+        }))
     }
 
     /// This is how `CREATE SCHEMA` arrives from a plain `SessionContext`.

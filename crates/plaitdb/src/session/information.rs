@@ -3,24 +3,25 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::information_schema::InformationSchemaProvider;
 use datafusion::catalog::{MemoryCatalogProviderList, SchemaProvider, TableProvider};
 use datafusion::common::{Result, ScalarValue};
 use plaitdb_functions::SqlType;
 use plaitdb_tables::{
-    ColumnDefinition, INFORMATION_SCHEMA, PrimaryKey, Relation, RelationKind, RelationName,
-    SYSTEM_SCHEMA, TableDefinition,
+    ColumnDefinition, INFORMATION_SCHEMA, Identity, Relation, RelationKind, RelationName,
+    SYSTEM_SCHEMA,
 };
 
-use super::SessionTables;
 use super::system::{NUMBER, TEXT, listing, number, text};
-use crate::Database;
+use super::{Binding, SessionTables};
 
-const OWN_TABLES: [&str; 6] = [
+const OWN_TABLES: [&str; 9] = [
+    "check_constraints",
     "columns",
     "key_column_usage",
+    "referential_constraints",
     "schemata",
+    "sequences",
     "table_constraints",
     "tables",
     "views",
@@ -31,7 +32,7 @@ const DATAFUSION_TABLES: [&str; 3] = ["df_settings", "parameters", "routines"];
 #[derive(Debug)]
 pub(super) struct InformationSchema {
     pub catalog_name: String,
-    pub database: Database,
+    pub binding: Arc<Binding>,
     pub session_tables: Arc<SessionTables>,
 }
 
@@ -44,16 +45,23 @@ struct Listed {
 
 impl InformationSchema {
     fn listed(&self) -> Vec<Listed> {
-        let catalog = self.database.tables().catalog();
-        let stored = catalog.relations().map(|relation| Listed {
-            name: relation.name().clone(),
-            table_type: if relation.kind() == RelationKind::Table {
-                "BASE TABLE"
-            } else {
-                "VIEW"
-            },
-            columns: relation.columns().to_vec(),
-        });
+        let catalog = self.binding.session.catalog();
+        let is_listed = |relation: &&Relation| {
+            relation.kind() != RelationKind::Sequence
+                && self.binding.session.can_see(relation.name())
+        };
+        let stored = catalog
+            .relations()
+            .filter(is_listed)
+            .map(|relation| Listed {
+                name: relation.name().clone(),
+                table_type: match relation {
+                    Relation::View(_) => "VIEW",
+                    _ if relation.name().is_temporary() => "LOCAL TEMPORARY",
+                    _ => "BASE TABLE",
+                },
+                columns: relation.columns().to_vec(),
+            });
         let registered = self.session_tables.all().into_iter().map(|(name, table)| {
             let schema = table.schema();
             let columns = schema.fields().iter().filter_map(|field| {
@@ -72,7 +80,7 @@ impl InformationSchema {
         stored.chain(registered).collect()
     }
 
-    fn place(&self, name: &RelationName) -> [ScalarValue; 3] {
+    pub(super) fn place(&self, name: &RelationName) -> [ScalarValue; 3] {
         [
             text(&self.catalog_name),
             text(&name.schema),
@@ -81,7 +89,7 @@ impl InformationSchema {
     }
 
     fn schemata(&self) -> Result<Arc<dyn TableProvider>> {
-        let catalog = self.database.tables().catalog();
+        let catalog = self.binding.session.catalog();
         let names = catalog
             .schemas()
             .map(String::as_str)
@@ -102,14 +110,17 @@ impl InformationSchema {
     }
 
     fn views(&self) -> Result<Arc<dyn TableProvider>> {
-        let catalog = self.database.tables().catalog();
-        let rows = catalog.relations().filter_map(|relation| {
-            let Relation::View(view) = relation else {
-                return None;
-            };
-            let [catalog, schema, name] = self.place(&view.name);
-            Some([catalog, schema, name, text(&view.query)])
-        });
+        let catalog = self.binding.session.catalog();
+        let rows = catalog
+            .relations()
+            .filter(|relation| self.binding.session.can_see(relation.name()))
+            .filter_map(|relation| {
+                let Relation::View(view) = relation else {
+                    return None;
+                };
+                let [catalog, schema, name] = self.place(&view.name);
+                Some([catalog, schema, name, text(&view.query)])
+            });
         listing(
             [
                 "table_catalog",
@@ -135,14 +146,25 @@ impl InformationSchema {
                     name,
                     text(&column.name),
                     number(position),
-                    ScalarValue::Utf8View(column.default.clone()),
-                    text(if column.nullable { "YES" } else { "NO" }),
+                    ScalarValue::Utf8View(
+                        column.default.clone().filter(|_| column.identity.is_none()),
+                    ),
+                    yes_or_no(column.nullable),
                     text(column.sql_type.base_name()),
                     length,
                     precision,
                     scale,
                     second_digits,
                     text(&column.sql_type.to_string()),
+                    yes_or_no(column.identity.is_some()),
+                    ScalarValue::Utf8View(column.identity.map(|identity| {
+                        if identity == Identity::Always {
+                            "ALWAYS"
+                        } else {
+                            "BY DEFAULT"
+                        }
+                        .to_owned()
+                    })),
                 ]);
             }
         }
@@ -160,39 +182,55 @@ impl InformationSchema {
             ("numeric_scale", NUMBER),
             ("datetime_precision", NUMBER),
             ("declared_type", TEXT),
+            ("is_identity", TEXT),
+            ("identity_generation", TEXT),
         ];
         listing(columns, rows)
     }
 
-    /// One row for each item that `describe` gives for a primary key, after the key's names.
-    fn keys<const N: usize>(
-        &self,
-        extra_columns: [(&'static str, DataType); N],
-        describe: impl Fn(&TableDefinition, &PrimaryKey) -> Vec<[ScalarValue; N]>,
-    ) -> Result<Arc<dyn TableProvider>> {
-        let mut rows = Vec::new();
-        for table in self.database.tables().catalog().tables() {
-            let Some(key) = table.primary_key() else {
-                continue;
-            };
-            let constraint = self.place(&RelationName::new(&table.name().schema, &key.name));
-            for extra in describe(table, key) {
-                rows.push([&constraint[..], &self.place(table.name()), &extra].concat());
+    fn sequences(&self) -> Result<Arc<dyn TableProvider>> {
+        let (session, mut rows) = (&self.binding.session, Vec::new());
+        for relation in session
+            .catalog()
+            .relations()
+            .filter(|relation| session.can_see(relation.name()))
+        {
+            if let Relation::Sequence(sequence) = relation {
+                let numbers = [
+                    sequence.start,
+                    sequence.minimum,
+                    sequence.maximum,
+                    sequence.increment,
+                ]
+                .map(|value| text(&value.to_string()));
+                rows.push(
+                    [
+                        &self.place(&sequence.name)[..],
+                        &[text(sequence.sql_type.base_name())],
+                        &numbers,
+                        &[yes_or_no(sequence.cycles)],
+                    ]
+                    .concat(),
+                );
             }
         }
-        let names = [
-            "constraint_catalog",
-            "constraint_schema",
-            "constraint_name",
-            "table_catalog",
-            "table_schema",
-            "table_name",
+        let columns = [
+            "sequence_catalog",
+            "sequence_schema",
+            "sequence_name",
+            "data_type",
+            "start_value",
+            "minimum_value",
+            "maximum_value",
+            "increment",
+            "cycle_option",
         ];
-        listing(
-            [&names.map(|name| (name, TEXT))[..], &extra_columns].concat(),
-            rows,
-        )
+        listing(columns.map(|name| (name, TEXT)), rows)
     }
+}
+
+fn yes_or_no(truth: bool) -> ScalarValue {
+    text(if truth { "YES" } else { "NO" })
 }
 
 /// Length, precision, scale, and digits of a second.
@@ -234,20 +272,11 @@ impl SchemaProvider for InformationSchema {
             "tables" => self.tables(),
             "views" => self.views(),
             "columns" => self.columns(),
-            "table_constraints" => self.keys([("constraint_type", TEXT)], |_, _| {
-                vec![[text("PRIMARY KEY")]]
-            }),
-            "key_column_usage" => self.keys(
-                [("column_name", TEXT), ("ordinal_position", NUMBER)],
-                |table, key| {
-                    let columns = key.columns.iter().zip(1..);
-                    columns
-                        .map(|(column, position)| {
-                            [text(&table.columns()[*column].name), number(position)]
-                        })
-                        .collect()
-                },
-            ),
+            "sequences" => self.sequences(),
+            "table_constraints" => self.table_constraints(),
+            "key_column_usage" => self.key_column_usage(),
+            "check_constraints" => self.check_constraints(),
+            "referential_constraints" => self.referential_constraints(),
             _ => {
                 return InformationSchemaProvider::new(Arc::new(MemoryCatalogProviderList::new()))
                     .table(name)

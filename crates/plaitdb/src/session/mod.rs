@@ -1,11 +1,18 @@
 //! Builds DataFusion sessions over a database, and adds a database to other people's sessions.
 
+mod activity;
+mod binding;
 mod catalog;
+mod constraints;
+pub(crate) mod expressions;
 mod information;
 mod plain_ddl;
+mod plain_statements;
 mod schema;
+mod sequences;
 mod session_tables;
 mod system;
+mod views;
 
 use std::num::NonZero;
 use std::sync::Arc;
@@ -22,11 +29,14 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion::sql::parser::Statement;
 use plaitdb_functions::with_postgres_semantics;
 use plaitdb_optimizer::{SoundSubqueries, UnnestForgetsKeys, count_duplicates};
-use plaitdb_tables::{AmbiguousFilterGuard, DEFAULT_SCHEMA, RowChanges};
+use plaitdb_tables::{AmbiguousFilterGuard, DEFAULT_SCHEMA, RowChanges, UseIndexes};
 
+pub(crate) use binding::{Binding, SEARCH_PATH, resolve};
 use catalog::PlaitCatalog;
-pub(crate) use schema::{planned_default, table_provider, view_definition};
+use plain_statements::PlainStatements;
+pub(crate) use sequences::{NEXT_VALUE, sequence_named};
 pub(crate) use session_tables::SessionTables;
+pub(crate) use views::view_definition;
 
 use crate::options::Resources;
 use crate::{Database, Result, SqlState, sql};
@@ -90,33 +100,45 @@ fn add_rules(builder: &mut SessionStateBuilder, row_changes: RowChanges) {
         // Plait's declared keys expose this fault, so every session that reads them needs the rule.
         rules.insert(0, Arc::new(UnnestForgetsKeys));
     }
-    AmbiguousFilterGuard::install(
-        &mut builder
-            .physical_optimizers()
-            .get_or_insert_with(PhysicalOptimizer::new)
-            .rules,
-    );
+    let rules = &mut builder
+        .physical_optimizers()
+        .get_or_insert_with(PhysicalOptimizer::new)
+        .rules;
+    AmbiguousFilterGuard::install(rules);
+    UseIndexes::install(rules);
 }
 
-pub(crate) fn new_context(database: &Database) -> (SessionContext, Arc<SessionTables>) {
-    let session_tables = Arc::new(SessionTables::default());
-    let state = SessionStateBuilder::new_from_existing(database.template().clone())
-        .with_catalog_list(catalog_list(database, &session_tables))
-        .with_analyzer_rule(session_tables.planning_observer())
-        .build();
-    let context = SessionContext::new_with_state(state);
+pub(crate) fn new_context(binding: &Arc<Binding>) -> (SessionContext, Arc<SessionTables>) {
+    let catalogs = MemoryCatalogProviderList::new();
+    let mut builder = SessionStateBuilder::new_from_existing(binding.database.template().clone());
+    let catalog = catalog_with_rules(binding, CATALOG_NAME, &mut builder);
+    let session_tables = catalog.session_tables.clone();
+    catalogs.register_catalog(CATALOG_NAME.to_owned(), Arc::new(catalog));
+    let state = builder.with_catalog_list(Arc::new(catalogs)).build();
+    let context =
+        SessionContext::new_with_state(sequences::with_functions(state, &binding.session, false));
     session_tables.read_files_with(context.state_weak_ref());
     (context, session_tables)
 }
 
-fn catalog_list(
-    database: &Database,
-    session_tables: &Arc<SessionTables>,
-) -> Arc<dyn CatalogProviderList> {
-    let catalogs = MemoryCatalogProviderList::new();
-    let catalog = PlaitCatalog::new(CATALOG_NAME, database.clone(), session_tables.clone());
-    catalogs.register_catalog(CATALOG_NAME.to_owned(), Arc::new(catalog));
-    Arc::new(catalogs)
+/// A session's catalog. The rules that work with it are added to `builder`.
+fn catalog_with_rules(
+    binding: &Arc<Binding>,
+    name: &str,
+    builder: &mut SessionStateBuilder,
+) -> PlaitCatalog {
+    let session_tables = Arc::new(SessionTables::default());
+    let rules = &mut builder.analyzer().get_or_insert_default().rules;
+    rules.push(session_tables.planning_observer());
+    rules.push(Arc::new(PlainStatements {
+        catalog_name: name.to_owned(),
+        session: binding.session.clone(),
+    }));
+    PlaitCatalog {
+        name: name.to_owned(),
+        binding: binding.clone(),
+        session_tables,
+    }
 }
 
 pub(crate) async fn plan_statement(
@@ -126,28 +148,20 @@ pub(crate) async fn plan_statement(
     Ok(count_duplicates(state.statement_to_plan(statement).await?)?)
 }
 
-/// A session that knows only what is stored, so that a view means the same to everyone.
-fn stored_only_state(database: &Database) -> SessionState {
-    let mut state = database.template().clone();
-    state.register_catalog_list(catalog_list(database, &Arc::default()));
-    state
-}
-
 pub(crate) fn attach(database: &Database, context: &SessionContext, name: &str) -> Result<()> {
     if context.catalog(name).is_some() {
         return Err(SqlState::INVALID_PARAMETER_VALUE
             .error(format!("the context already has a catalog \"{name}\"")));
     }
-    let session_tables = Arc::new(SessionTables::default());
-    let catalog = PlaitCatalog::new(name, database.clone(), session_tables.clone());
-    context.register_catalog(name, Arc::new(catalog));
-
     // Rules can be put in their place only by building the state again.
     let state = context.state_ref();
     let mut state = state.write();
     let mut builder = SessionStateBuilder::new_from_existing(state.clone())
-        .with_session_id(state.session_id().to_owned())
-        .with_analyzer_rule(session_tables.planning_observer());
+        .with_session_id(state.session_id().to_owned());
+    let catalog = catalog_with_rules(&Binding::new(database), name, &mut builder);
+    state
+        .catalog_list()
+        .register_catalog(name.to_owned(), Arc::new(catalog));
     add_rules(&mut builder, RowChanges::with_checked_expressions());
     let mut rebuilt = builder.build();
     *rebuilt.config_mut() = state.config().clone();

@@ -6,22 +6,24 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::catalog::{MemTable, TableProvider};
-use datafusion::common::Constraint;
+use datafusion::common;
 use datafusion::datasource::ViewTable;
 use datafusion::datasource::empty::EmptyTable;
 use datafusion::sql::sqlparser::ast;
 use datafusion::sql::unparser::expr_to_sql;
 use futures::FutureExt;
 use plaitdb_functions::SqlType;
-use plaitdb_tables::{ColumnDefinition, Definition, NewTable, PrimaryKey, Relation, RelationName};
+use plaitdb_tables::{
+    ColumnDefinition, Constraint, ConstraintRule, Definition, NewTable, Relation, RelationName,
+};
 
-use super::{table_provider, view_definition};
+use super::{Binding, view_definition};
 use crate::sql::{self, Statement, unsupported};
-use crate::{Database, Result, SqlState};
+use crate::{Result, SqlState};
 
 /// Stores `provider` if a CREATE statement made it, and says whether it did.
 pub(super) fn store(
-    database: &Database,
+    binding: &Arc<Binding>,
     name: &RelationName,
     provider: &dyn TableProvider,
     created_by_sql: bool,
@@ -30,7 +32,7 @@ pub(super) fn store(
         .downcast_ref::<ViewTable>()
         .and_then(ViewTable::definition)
     {
-        return store_view(database, name, definition);
+        return store_view(binding, name, definition);
     }
     let Some(table) = provider
         .downcast_ref::<MemTable>()
@@ -39,11 +41,13 @@ pub(super) fn store(
         return Ok(false);
     };
     let (declared, rows) = (declaration(name, table)?, rows_of(table)?);
-    database.tables().write_blocking(|transaction| {
-        let created = transaction.create_table(declared)?;
+    binding.session.write_blocking(|writer| {
+        let created = writer
+            .create_table(declared, false)?
+            .ok_or_else(|| name.taken())?;
         // A default that cannot be planned again would make the table unusable.
-        table_provider(database, created.clone())?;
-        transaction.insert(&created, &rows)
+        binding.table_provider(created.clone())?;
+        writer.insert_all(&created, &rows)
     })?;
     Ok(true)
 }
@@ -61,18 +65,27 @@ fn declaration(name: &RelationName, table: &MemTable) -> Result<NewTable> {
             ..ColumnDefinition::new(field.name(), SqlType::for_field(field)?)
         });
     }
-    let primary_key = match table
-        .constraints()
-        .map_or(&[][..], |constraints| constraints)
-    {
-        [] => None,
-        [Constraint::PrimaryKey(key)] => Some(PrimaryKey::unnamed(name, key.clone())),
-        _ => return Err(unsupported("a UNIQUE constraint or a second primary key")),
+    let names = |key: &[usize]| {
+        key.iter()
+            .map(|column| columns[*column].name.clone())
+            .collect()
     };
+    let constraints = table
+        .constraints()
+        .into_iter()
+        .flat_map(|all| all.iter())
+        .map(|constraint| Constraint {
+            name: None,
+            rule: match constraint {
+                common::Constraint::PrimaryKey(key) => ConstraintRule::PrimaryKey(names(key)),
+                common::Constraint::Unique(key) => ConstraintRule::Unique(names(key)),
+            },
+        });
     Ok(NewTable {
         name: name.clone(),
-        columns,
-        primary_key,
+        constraints: constraints.collect(),
+        columns: columns.into_iter().map(Into::into).collect(),
+        drops_on_commit: false,
     })
 }
 
@@ -87,7 +100,7 @@ fn rows_of(table: &MemTable) -> Result<Vec<RecordBatch>> {
     Ok(rows)
 }
 
-fn store_view(database: &Database, name: &RelationName, definition: &str) -> Result<bool> {
+fn store_view(binding: &Arc<Binding>, name: &RelationName, definition: &str) -> Result<bool> {
     let Some(Statement::Sql(statement)) = sql::parse(definition)
         .ok()
         .and_then(|mut parsed| parsed.pop())
@@ -99,20 +112,23 @@ fn store_view(database: &Database, name: &RelationName, definition: &str) -> Res
     };
     let columns = sql::view_column_names(&create)?;
     // Planning against stored tables alone never has to wait.
-    let view = view_definition(database, name.clone(), columns, *create.query).now_or_never();
+    let view = view_definition(binding, name.clone(), columns, *create.query).now_or_never();
     let view = view.ok_or_else(|| unsupported("a view that reads from outside the database"))??;
     let definition = Definition::CreateView {
         view,
         or_replace: false,
     };
-    database
-        .tables()
-        .write_blocking(|transaction| transaction.define(definition))?;
+    binding
+        .session
+        .write_blocking(|writer| writer.define(definition))?;
     Ok(true)
 }
 
 /// Drops `relation`, and returns an empty table of its shape.
-pub(super) fn remove(database: &Database, relation: &Relation) -> Result<Arc<dyn TableProvider>> {
+pub(super) fn remove(
+    binding: &Arc<Binding>,
+    relation: &Relation,
+) -> Result<Arc<dyn TableProvider>> {
     let names = vec![relation.name().clone()];
     let definition = Definition::Drop {
         kind: relation.kind(),
@@ -120,9 +136,9 @@ pub(super) fn remove(database: &Database, relation: &Relation) -> Result<Arc<dyn
         if_exists: false,
         cascade: false,
     };
-    database
-        .tables()
-        .write_blocking(|transaction| transaction.define(definition))?;
+    binding
+        .session
+        .write_blocking(|writer| writer.define(definition))?;
     let fields: Vec<_> = relation
         .columns()
         .iter()

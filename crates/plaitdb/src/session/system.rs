@@ -9,34 +9,85 @@ use datafusion::catalog::{SchemaProvider, TableProvider};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::datasource::{MemTable, ViewTable, provider_as_source};
 use datafusion::logical_expr::LogicalPlanBuilder;
-use plaitdb_tables::SqlResult;
+use plaitdb_tables::{IndexKind, SqlResult};
 
-use crate::Database;
+use super::{Binding, activity};
 
 pub(super) const TEXT: DataType = DataType::Utf8View;
 pub(super) const NUMBER: DataType = DataType::Int64;
 
-const TABLE_NAMES: [&str; 2] = ["counters", "storage"];
+const TABLE_NAMES: [&str; 5] = ["counters", "indexes", "locks", "storage", "transactions"];
 
 #[derive(Debug)]
 pub(super) struct SystemSchema {
-    pub database: Database,
+    pub binding: Arc<Binding>,
 }
 
 impl SystemSchema {
     fn counters(&self) -> Result<Arc<dyn TableProvider>> {
-        let counters = self.database.tables().store().counters().values();
+        let counters = self.binding.database.tables().store().counters().values();
         let rows = counters
             .into_iter()
+            .chain([(
+                "short_path_statements",
+                self.binding.database.short_statements(),
+            )])
             .map(|(name, value)| [text(name), number(value)]);
         listing([("name", TEXT), ("value", NUMBER)], rows)
     }
 
+    fn indexes(&self) -> Result<Arc<dyn TableProvider>> {
+        let (session, mut rows) = (&self.binding.session, Vec::new());
+        for table in session
+            .catalog()
+            .tables()
+            .filter(|table| session.can_see(table.name()))
+        {
+            for index in table.indexes() {
+                let columns: Vec<_> = index
+                    .columns
+                    .iter()
+                    .map(|column| table.columns()[*column].name.as_str())
+                    .collect();
+                let is_primary = index.kind == IndexKind::PrimaryKey;
+                rows.push([
+                    text(&table.name().schema),
+                    text(&table.name().name),
+                    text(&index.name),
+                    text(&columns.join(", ")),
+                    index.is_unique().into(),
+                    is_primary.into(),
+                ]);
+            }
+        }
+        let columns = [
+            ("table_schema", TEXT),
+            ("table_name", TEXT),
+            ("index_name", TEXT),
+            ("columns", TEXT),
+            ("is_unique", DataType::Boolean),
+            ("is_primary", DataType::Boolean),
+        ];
+        listing(columns, rows)
+    }
+
     fn storage(&self) -> Result<Arc<dyn TableProvider>> {
-        let tables = self.database.tables();
+        let (session, snapshot) = (
+            &self.binding.session,
+            self.binding.database.tables().store().snapshot(),
+        );
         let mut rows = Vec::new();
-        for table in tables.catalog().tables() {
-            let stats = tables.store().table_stats(table.id()).sql()?;
+        for table in session
+            .tables()
+            .catalog()
+            .tables()
+            .filter(|table| session.can_see(table.name()))
+        {
+            // It may be newer than the snapshot.
+            let Ok(view) = snapshot.table(table.id()) else {
+                continue;
+            };
+            let stats = view.count().sql()?;
             rows.push([
                 text(&table.name().schema),
                 text(&table.name().name),
@@ -71,7 +122,10 @@ impl SchemaProvider for SystemSchema {
     async fn table(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
         match name {
             "counters" => self.counters().map(Some),
+            "indexes" => self.indexes().map(Some),
+            "locks" => activity::locks(&self.binding.session).map(Some),
             "storage" => self.storage().map(Some),
+            "transactions" => activity::transactions(&self.binding.session).map(Some),
             _ => Ok(None),
         }
     }

@@ -8,6 +8,8 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
+use super::parameters;
+
 #[derive(Debug)]
 pub(super) struct PlaitDialect;
 
@@ -28,6 +30,12 @@ impl Dialect for PlaitDialect {
         concatenates.then(|| Ok(self.prec_value(Precedence::Pipe)))
     }
 
+    fn parse_prefix(&self, parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
+        let number = parameters::number_of(&parser.peek_token_ref().token)?;
+        parser.advance_token();
+        Some(Ok(parameters::syntax(number)))
+    }
+
     /// The parser would read `a IS DISTINCT FROM b AND c` as `a IS DISTINCT FROM (b AND c)`.
     fn parse_infix(
         &self,
@@ -45,6 +53,14 @@ impl Dialect for PlaitDialect {
         };
         let right = parser.parse_subexpr(precedence);
         Some(right.map(|right| comparison(Box::new(left.clone()), Box::new(right))))
+    }
+
+    fn supports_alter_column_type_using(&self) -> bool {
+        true
+    }
+
+    fn supports_insert_table_alias(&self) -> bool {
+        true
     }
 
     fn is_delimited_identifier_start(&self, character: char) -> bool {

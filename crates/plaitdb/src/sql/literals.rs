@@ -13,7 +13,11 @@ pub(super) fn respell_literals(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan>
         ]
     };
     let mut respelled: Vec<TokenWithSpan> = Vec::with_capacity(tokens.len());
-    for token in tokens {
+    for mut token in tokens {
+        // PostgreSQL reads N'…' as a char, whose trailing blanks mean nothing.
+        if let Token::NationalStringLiteral(text) = &token.token {
+            token.token = Token::SingleQuotedString(text.trim_end_matches(' ').to_owned());
+        }
         let replacement = match &token.token {
             // It would become a decimal with a negative scale, which few functions handle.
             Token::Number(text, _) if text.contains(['e', 'E']) => plain_decimal(text).map_or_else(

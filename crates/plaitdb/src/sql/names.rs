@@ -3,12 +3,11 @@
 use datafusion::common::TableReference;
 use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast::{self, Spanned};
-use datafusion::sql::sqlparser::tokenizer::Span;
+use datafusion::sql::sqlparser::tokenizer::{Span, Token, Tokenizer};
 use plaitdb_functions::normalize_identifier;
-use plaitdb_tables::{DEFAULT_SCHEMA, RelationName};
 
-use super::{refuse_if, unsupported};
-use crate::session::CATALOG_NAME;
+use super::dialect::PlaitDialect;
+use super::refuse_if;
 use crate::{Error, Result, SqlState};
 
 /// Points an error at `span`, unless it has a place already.
@@ -19,23 +18,37 @@ pub(crate) fn placed(span: Span) -> impl Fn(Error) -> Error {
     }
 }
 
-pub(crate) fn relation_name(name: &ast::ObjectName) -> Result<RelationName> {
-    stored_name(object_name_to_table_reference(name.clone(), true)?).map_err(placed(name.span()))
+pub(crate) fn reference(name: &ast::ObjectName) -> Result<TableReference> {
+    object_name_to_table_reference(name.clone(), true)
+        .map_err(|error| placed(name.span())(error.into()))
 }
 
-pub(crate) fn stored_name(reference: TableReference) -> Result<RelationName> {
-    if reference
-        .catalog()
-        .is_some_and(|catalog| catalog != CATALOG_NAME)
-    {
-        return Err(unsupported(format_args!(
-            "changing \"{reference}\", which is in another catalog,"
-        )));
+pub(crate) fn identifiers(names: &[ast::Ident]) -> Vec<String> {
+    names.iter().map(normalize_identifier).collect()
+}
+
+/// `text` with `table.` taken off its column names, so that it outlives a renaming of the table.
+pub(crate) fn without_qualifier(text: &str, table: &str) -> String {
+    let Ok(tokens) = Tokenizer::new(&PlaitDialect, text)
+        .with_unescape(false)
+        .tokenize()
+    else {
+        return text.to_owned();
+    };
+    let is_qualifier = |at: usize| match tokens.get(at..at + 2) {
+        Some([Token::Word(word), Token::Period]) => {
+            normalize_identifier(&word.to_ident(Span::empty())) == table
+        }
+        _ => false,
+    };
+    let is_dropped = |at: &usize| is_qualifier(*at) || at.checked_sub(1).is_some_and(is_qualifier);
+    match (0..tokens.len()).any(is_qualifier) {
+        true => (0..tokens.len())
+            .filter(|at| !is_dropped(at))
+            .map(|at| tokens[at].to_string())
+            .collect(),
+        false => text.to_owned(),
     }
-    Ok(RelationName::new(
-        reference.schema().unwrap_or(DEFAULT_SCHEMA),
-        reference.table(),
-    ))
 }
 
 /// The name of a schema or column, which has no qualifier.

@@ -1,4 +1,4 @@
-//! Parses a script. The grammar is DataFusion's, with PostgreSQL's COPY, CHECKPOINT and VACUUM.
+//! Parses a script. The grammar is DataFusion's, with the statements of PostgreSQL that it lacks.
 
 use datafusion::sql::parser::{self as datafusion_sql, DFParser, DFParserBuilder};
 use datafusion::sql::sqlparser::ast;
@@ -7,29 +7,80 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
+use super::clauses::{is_word, respell_clauses};
 use super::dialect::PlaitDialect;
 use super::literals::respell_literals;
+use super::parameters::number_of;
+use super::sequences::{SequenceStatement, sequence_statement};
 use crate::{Error, Result, SqlState};
 
 /// How deeply expressions and queries may nest.
 pub(crate) const MAX_NESTING: usize = 200;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum Statement {
     Sql(Box<ast::Statement>),
     /// One of DataFusion's additions to SQL, such as `CREATE EXTERNAL TABLE`.
     DataFusion(Box<datafusion_sql::Statement>),
     Checkpoint,
     Vacuum(Option<ast::ObjectName>),
+    Sequence(Box<SequenceStatement>),
+    /// Of one of Plait's settings, or with `None` of all.
+    Reset(Option<ast::ObjectName>),
+    Prepare {
+        name: ast::Ident,
+        types: Vec<ast::DataType>,
+        template: Box<Template>,
+    },
+}
+
+/// A statement that may have parameters.
+#[derive(Clone, Debug)]
+pub(crate) struct Template {
+    pub statement: Statement,
+    pub parameter_count: usize,
+}
+
+pub(crate) fn parse_one(sql: &str) -> Result<Template> {
+    let (statements, script) = parse_script(sql)?;
+    match <[Statement; 1]>::try_from(statements) {
+        Ok([statement]) => {
+            let parameter_count = if matches!(statement, Statement::Prepare { .. }) {
+                0
+            } else {
+                highest_parameter(&script.parser, 0)
+            };
+            Ok(Template {
+                statement,
+                parameter_count,
+            })
+        }
+        Err(statements) => Err(SqlState::SYNTAX_ERROR.error(format!(
+            "expected one statement, found {}",
+            statements.len()
+        ))),
+    }
+}
+
+/// Among the tokens that have been read from position `start` on.
+fn highest_parameter(parser: &Parser, start: usize) -> usize {
+    (start..parser.index())
+        .filter_map(|at| number_of(&parser.token_at(at).token))
+        .max()
+        .unwrap_or(0)
 }
 
 pub(crate) fn parse(sql: &str) -> Result<Vec<Statement>> {
+    Ok(parse_script(sql)?.0)
+}
+
+fn parse_script(sql: &str) -> Result<(Vec<Statement>, DFParser<'static>)> {
     let mut script = parser(sql)?;
     let mut statements = Vec::new();
     loop {
         while script.parser.consume_token(&Token::SemiColon) {}
         if script.parser.peek_token_ref().token == Token::EOF {
-            return Ok(statements);
+            return Ok((statements, script));
         }
         statements.push(statement(&mut script).map_err(|error| placed_at_end(error, sql))?);
         expect_end(&script.parser)?;
@@ -53,14 +104,19 @@ fn parser(sql: &str) -> Result<DFParser<'static>> {
                 .error(message)
                 .at(error.location.line, error.location.column)
         })?;
-    Ok(DFParserBuilder::new(respell_literals(tokens))
-        .with_dialect(&PlaitDialect)
-        .with_recursion_limit(MAX_NESTING)
-        .build()?)
+    Ok(
+        DFParserBuilder::new(respell_clauses(respell_literals(tokens)))
+            .with_dialect(&PlaitDialect)
+            .with_recursion_limit(MAX_NESTING)
+            .build()?,
+    )
 }
 
 fn statement(script: &mut DFParser) -> Result<Statement> {
     let parser = &mut script.parser;
+    if let Some(sequence) = sequence_statement(parser)? {
+        return Ok(Statement::Sequence(Box::new(sequence)));
+    }
     let first = match &parser.peek_token_ref().token {
         Token::Word(word) if word.quote_style.is_none() => word.value.to_ascii_uppercase(),
         _ => String::new(),
@@ -81,6 +137,42 @@ fn statement(script: &mut DFParser) -> Result<Statement> {
                 .is_err()
                 .then(|| parser.parse_object_name(false));
             Ok(Statement::Vacuum(table.transpose()?))
+        }
+        "ABORT" => {
+            parser.advance_token();
+            let _ = parser.parse_one_of_keywords(&[Keyword::WORK, Keyword::TRANSACTION]);
+            Ok(Statement::Sql(Box::new(ast::Statement::Rollback {
+                chain: false,
+                savepoint: None,
+            })))
+        }
+        "RESET" if !is_word(&parser.peek_nth_token_ref(1).token, "datafusion") => {
+            parser.advance_token();
+            let name =
+                (!parser.parse_keyword(Keyword::ALL)).then(|| parser.parse_object_name(false));
+            Ok(Statement::Reset(name.transpose()?))
+        }
+        "PREPARE" => {
+            parser.advance_token();
+            let (name, mut types) = (parser.parse_identifier()?, Vec::new());
+            if parser.consume_token(&Token::LParen) {
+                types = parser.parse_comma_separated(Parser::parse_data_type)?;
+                parser.expect_token(&Token::RParen)?;
+            }
+            parser.expect_keyword_is(Keyword::AS)?;
+            let (start, statement) = (
+                parser.index(),
+                Statement::Sql(Box::new(parser.parse_statement()?)),
+            );
+            let parameter_count = highest_parameter(parser, start).max(types.len());
+            Ok(Statement::Prepare {
+                name,
+                types,
+                template: Box::new(Template {
+                    statement,
+                    parameter_count,
+                }),
+            })
         }
         "COPY" if !is_datafusion_copy(parser) => {
             Ok(Statement::Sql(Box::new(parser.parse_statement()?)))

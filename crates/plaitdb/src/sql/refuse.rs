@@ -54,15 +54,32 @@ pub(crate) fn refuse_ignored_clauses(statement: &impl Visit) -> Result<()> {
 }
 
 pub(crate) fn has_subquery(value: &ast::Expr) -> bool {
-    let mut visitor = IgnoredClauses::default();
-    let _ = value.visit(&mut visitor);
-    visitor.met_query
+    effects_of(value).has_query
+}
+
+/// What the queries in a statement do, besides reading.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Effects {
+    has_query: bool,
+    pub locks: bool,
+    pub skips_locked: bool,
+    pub writes: bool,
+}
+
+pub(crate) fn effects_of(syntax: &impl Visit) -> Effects {
+    let mut visitor = IgnoredClauses {
+        only_looks: true,
+        ..IgnoredClauses::default()
+    };
+    let _ = syntax.visit(&mut visitor);
+    visitor.effects
 }
 
 /// It serves both walks, since each visitor compiles its own copy of the whole syntax tree's code.
 #[derive(Default)]
 struct IgnoredClauses {
-    met_query: bool,
+    only_looks: bool,
+    effects: Effects,
 }
 
 fn first_present<const N: usize>(clauses: [(bool, &'static str); N]) -> ControlFlow<&'static str> {
@@ -79,15 +96,25 @@ impl Visitor for IgnoredClauses {
 
     fn pre_visit_query(&mut self, query: &ast::Query) -> ControlFlow<Self::Break> {
         use ast::SetExpr::{Delete, Insert, Merge, Update};
-        self.met_query = true;
+        let writes = matches!(*query.body, Insert(_) | Update(_) | Delete(_) | Merge(_));
+        self.effects.has_query = true;
+        self.effects.writes |= writes;
+        self.effects.locks |= !query.locks.is_empty();
+        self.effects.skips_locked |= query
+            .locks
+            .iter()
+            .any(|lock| lock.nonblock == Some(ast::NonBlock::SkipLocked));
         first_present([
-            (!query.locks.is_empty(), "FOR UPDATE or FOR SHARE"),
+            (
+                !query.locks.is_empty() && !self.only_looks,
+                "FOR UPDATE or FOR SHARE in this place",
+            ),
             (query.for_clause.is_some(), "FOR XML or FOR JSON"),
             (query.settings.is_some(), "SETTINGS"),
             (query.format_clause.is_some(), "FORMAT"),
             (
-                matches!(*query.body, Insert(_) | Update(_) | Delete(_) | Merge(_)),
-                "WITH in a statement that writes",
+                writes && !self.only_looks,
+                "a statement that writes in this place",
             ),
         ])
     }

@@ -1,114 +1,234 @@
-//! UPDATE and DELETE, brought into the form that DataFusion's planner gets right.
+//! UPDATE and DELETE, planned as a query for the rows and their new values.
 
 use std::sync::Arc;
 
-use datafusion::datasource::provider_as_source;
-use datafusion::logical_expr::{DmlStatement, LogicalPlan, WriteOp};
+use datafusion::common::Column;
+use datafusion::logical_expr::Expr;
 use datafusion::sql::sqlparser::ast::{self, AssignmentTarget, Spanned};
+use plaitdb_functions::normalize_identifier;
 use plaitdb_tables::TableDefinition;
 
 use super::insert::Target;
-use super::{Dispatcher, values};
-use crate::session::table_provider;
-use crate::sql::{parse_query, refuse_if, single_name, unsupported};
+use super::write::{PlannedWrite, WriteKind};
+use super::{Planner, values};
+use crate::sql::{parse_expr, parse_query, refuse_if, single_name, unsupported};
 use crate::{Result, SqlState};
 
-impl Dispatcher<'_> {
-    pub(super) async fn plan_update(&self, mut update: ast::Update) -> Result<LogicalPlan> {
-        refuse_if(update.from.is_some(), "UPDATE … FROM")?;
-        refuse_if(
-            update.returning.is_some() || update.output.is_some(),
-            "RETURNING",
-        )?;
+impl Planner<'_> {
+    pub(super) async fn plan_update(
+        &self,
+        update: ast::Update,
+        with: &Option<ast::With>,
+    ) -> Result<PlannedWrite> {
+        refuse_if(update.output.is_some(), "OUTPUT")?;
         refuse_if(update.or.is_some(), "UPDATE OR")?;
         refuse_if(
             !update.order_by.is_empty() || update.limit.is_some(),
             "ORDER BY or LIMIT in UPDATE",
         )?;
-        let table = self.changed_table(&update.table)?;
-
-        let (mut names, mut new_values) = (Vec::new(), Vec::new());
-        for assignment in std::mem::take(&mut update.assignments) {
-            let (columns, values) = match (assignment.target, assignment.value) {
-                (AssignmentTarget::ColumnName(column), value) => (vec![column], vec![value]),
-                (AssignmentTarget::Tuple(columns), ast::Expr::Tuple(values)) => (columns, values),
-                _ => {
-                    return Err(unsupported(
-                        "setting several columns from anything but a list of values",
-                    ));
-                }
-            };
-            if columns.len() != values.len() {
-                return Err(SqlState::SYNTAX_ERROR
-                    .error("number of columns does not match number of values"));
-            }
-            for column in &columns {
-                let name = single_name(column)?;
-                if names.iter().any(|(earlier, _)| *earlier == name) {
-                    return Err(SqlState::SYNTAX_ERROR
-                        .error(format!("multiple assignments to same column \"{name}\"")));
-                }
-                names.push((name, column.span()));
-            }
-            new_values.extend(values);
-        }
-        for (position, value) in Target::new(table.clone(), &names)?
-            .columns
-            .into_iter()
-            .zip(new_values)
-        {
-            let column = &table.columns()[position];
-            update.assignments.push(ast::Assignment {
-                target: AssignmentTarget::ColumnName(
-                    ast::Ident::with_quote('"', &column.name).into(),
-                ),
-                value: values::assigned(value, column)?,
-            });
-        }
-        self.plan(ast::Statement::Update(update)).await
+        let others = match update.from {
+            Some(
+                ast::UpdateTableFromKind::BeforeSet(from)
+                | ast::UpdateTableFromKind::AfterSet(from),
+            ) => from,
+            None => Vec::new(),
+        };
+        let (table, from) = self.changed_table(update.table, others, with)?;
+        let (assigned, items) = assignments(&table, update.assignments)?;
+        let (rows, new_values) = self
+            .plan_select(with, items, from.clone(), update.selection)
+            .await?;
+        Ok(PlannedWrite {
+            values: whole_row(&table, rows.schema().columns(), &assigned, new_values),
+            table: self.binding.table_provider(table)?,
+            kind: WriteKind::Update { assigned },
+            rows,
+            returning: self.plan_returning(with, update.returning, from).await?,
+        })
     }
 
-    /// DataFusion's DELETE forgets the table's alias, so the rows are planned as a query.
-    pub(super) async fn plan_delete(&self, delete: ast::Delete) -> Result<LogicalPlan> {
-        refuse_if(delete.using.is_some(), "DELETE … USING")?;
-        refuse_if(
-            delete.returning.is_some() || delete.output.is_some(),
-            "RETURNING",
-        )?;
+    pub(super) async fn plan_delete(
+        &self,
+        delete: ast::Delete,
+        with: &Option<ast::With>,
+    ) -> Result<PlannedWrite> {
+        refuse_if(delete.output.is_some(), "OUTPUT")?;
         refuse_if(
             !delete.order_by.is_empty() || delete.limit.is_some(),
             "ORDER BY or LIMIT in DELETE",
         )?;
         let (ast::FromTable::WithFromKeyword(from) | ast::FromTable::WithoutKeyword(from)) =
             delete.from;
-        let ([only], []) = (from.as_slice(), delete.tables.as_slice()) else {
+        let (Ok([only]), true) = (<[_; 1]>::try_from(from), delete.tables.is_empty()) else {
             return Err(unsupported("deleting from several tables at once"));
         };
-        let table = self.changed_table(only)?;
-
-        let mut query = parse_query("SELECT *")?;
-        if let ast::SetExpr::Select(select) = query.body.as_mut() {
-            (select.from, select.selection) = (from, delete.selection);
-        }
-        let LogicalPlan::Projection(all_columns) = self.plan_query(query).await? else {
-            return Err(unsupported("this form of DELETE"));
-        };
-        let name = table.name().reference();
-        let target = provider_as_source(table_provider(self.database, table)?);
-        Ok(LogicalPlan::Dml(DmlStatement::new(
-            name,
-            target,
-            WriteOp::Delete,
-            all_columns.input,
-        )))
+        let (table, from) = self.changed_table(only, delete.using.unwrap_or_default(), with)?;
+        let (rows, _) = self
+            .plan_select(
+                with,
+                vec![values::numbered(parse_expr("1")?, 1)],
+                from.clone(),
+                delete.selection,
+            )
+            .await?;
+        Ok(PlannedWrite {
+            table: self.binding.table_provider(table)?,
+            kind: WriteKind::Delete,
+            rows,
+            values: Vec::new(),
+            returning: self.plan_returning(with, delete.returning, from).await?,
+        })
     }
 
-    fn changed_table(&self, table: &ast::TableWithJoins) -> Result<Arc<TableDefinition>> {
-        match &table.relation {
+    /// The table, and a FROM list that starts with it.
+    pub(super) fn changed_table(
+        &self,
+        mut target: ast::TableWithJoins,
+        others: Vec<ast::TableWithJoins>,
+        with: &Option<ast::With>,
+    ) -> Result<(Arc<TableDefinition>, Vec<ast::TableWithJoins>)> {
+        let (
             ast::TableFactor::Table {
-                name, args: None, ..
-            } if table.joins.is_empty() => self.stored_table(name),
-            _ => Err(unsupported("changing anything but a single table")),
+                name,
+                alias,
+                args: None,
+                ..
+            },
+            true,
+        ) = (&mut target.relation, target.joins.is_empty())
+        else {
+            return Err(unsupported("changing anything but a single table"));
+        };
+        refuse_if(
+            alias
+                .as_ref()
+                .is_some_and(|alias| !alias.columns.is_empty()),
+            "renaming the columns of the table to be changed",
+        )?;
+        let table = self.stored_table(name)?;
+        if with
+            .iter()
+            .flat_map(|with| &with.cte_tables)
+            .any(|query| normalize_identifier(&query.alias.name) == table.name().name)
+        {
+            // A WITH query of the same name must not stand in for it.
+            *name = [&table.name().schema, &table.name().name]
+                .map(|part| ast::Ident::with_quote('"', part))
+                .to_vec()
+                .into();
         }
+        Ok((table, [vec![target], others].concat()))
     }
+}
+
+/// The positions of the columns that a SET list assigns, and their values as a select list.
+pub(super) fn assignments(
+    table: &Arc<TableDefinition>,
+    assignments: Vec<ast::Assignment>,
+) -> Result<(Vec<usize>, Vec<ast::SelectItem>)> {
+    let (mut names, mut new_values) = (Vec::new(), Vec::new());
+    for assignment in assignments {
+        let (columns, values) = match (assignment.target, assignment.value) {
+            (AssignmentTarget::ColumnName(column), value) => (vec![column], vec![value]),
+            (AssignmentTarget::Tuple(columns), ast::Expr::Tuple(values)) => (columns, values),
+            (AssignmentTarget::Tuple(columns), ast::Expr::Subquery(query)) => {
+                let values = (0..columns.len())
+                    .map(|position| one_column(&query, position, columns.len()))
+                    .collect::<Result<_>>()?;
+                (columns, values)
+            }
+            _ => {
+                return Err(unsupported(
+                    "setting several columns from anything but a list of values or a subquery",
+                ));
+            }
+        };
+        if columns.len() != values.len() {
+            return Err(
+                SqlState::SYNTAX_ERROR.error("number of columns does not match number of values")
+            );
+        }
+        for column in &columns {
+            let name = single_name(column)?;
+            if names.iter().any(|(earlier, _)| *earlier == name) {
+                return Err(SqlState::SYNTAX_ERROR
+                    .error(format!("multiple assignments to same column \"{name}\"")));
+            }
+            names.push((name, column.span()));
+        }
+        new_values.extend(values);
+    }
+    let (positions, mut items) = (Target::new(table.clone(), &names)?.columns, Vec::new());
+    for (position, value) in positions.iter().zip(new_values) {
+        let column = &table.columns()[*position];
+        if !values::is_default(&value) {
+            column.check_assignable()?;
+        }
+        items.push(values::numbered(
+            values::assigned(value, column)?,
+            *position,
+        ));
+    }
+    Ok((positions, items))
+}
+
+/// A subquery for one column of the row that `query` gives.
+fn one_column(query: &ast::Query, position: usize, count: usize) -> Result<ast::Expr> {
+    let mut query = query.clone();
+    let has_fixed_rows =
+        query.order_by.is_none() && query.limit_clause.is_none() && query.fetch.is_none();
+    match query.body.as_mut() {
+        ast::SetExpr::Select(select)
+            if has_fixed_rows && select.distinct.is_none() && select.projection.len() == count =>
+        {
+            select.projection = vec![select.projection.swap_remove(position)];
+            Ok(ast::Expr::Subquery(Box::new(query)))
+        }
+        _ => Err(unsupported(
+            "setting several columns from a subquery that sorts, limits or does not list each of them",
+        )),
+    }
+}
+
+/// The table's columns, which come first in `columns`, with the assigned ones replaced.
+pub(super) fn whole_row(
+    table: &TableDefinition,
+    columns: Vec<Column>,
+    assigned: &[usize],
+    new_values: Vec<Expr>,
+) -> Vec<Expr> {
+    let mut row: Vec<Expr> = columns
+        .into_iter()
+        .take(table.columns().len())
+        .map(Expr::Column)
+        .collect();
+    for (position, value) in assigned.iter().zip(new_values) {
+        row[*position] = value.unalias();
+    }
+    row
+}
+
+pub(super) fn table_reference(
+    name: ast::ObjectName,
+    alias: Option<ast::Ident>,
+) -> Result<ast::TableWithJoins> {
+    let ast::SetExpr::Select(mut select) = *parse_query("SELECT 1 FROM t")?.body else {
+        return Err(SqlState::INTERNAL_ERROR.error("a SELECT was not parsed as one"));
+    };
+    let mut table = select.from.swap_remove(0);
+    if let ast::TableFactor::Table {
+        name: own_name,
+        alias: own_alias,
+        ..
+    } = &mut table.relation
+    {
+        *own_name = name;
+        *own_alias = alias.map(|name| ast::TableAlias {
+            explicit: true,
+            name,
+            columns: Vec::new(),
+            at: None,
+        });
+    }
+    Ok(table)
 }

@@ -5,9 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{DataType, FieldRef, IntervalUnit};
 use datafusion::catalog::streaming::StreamingTable;
 use datafusion::datasource::provider_as_source;
-use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
-use datafusion::physical_plan::execute_stream;
 use datafusion::physical_plan::streaming::PartitionStream;
 use datafusion::prelude::ParquetReadOptions;
 use datafusion::sql::sqlparser::ast::{self, CopySource, CopyTarget};
@@ -47,8 +45,9 @@ impl Dispatcher<'_> {
                 let target = Target::new(self.stored_table(&table_name)?, &names)?;
                 let rows = self.plan_file(&filename, format, &target).await?;
                 let count = self
-                    .count(self.plan_store(&target, rows, InsertOp::Append)?)
-                    .await?;
+                    .write_planned(self.plan_store(&target, rows)?)
+                    .await?
+                    .count;
                 return Ok(Outcome::counted("COPY", count));
             }
             CopySource::Table {
@@ -57,11 +56,7 @@ impl Dispatcher<'_> {
             } => whole_table(table_name, columns)?,
             CopySource::Query(query) => *query,
         };
-        let plan = self
-            .state
-            .create_physical_plan(&self.plan_query(query).await?)
-            .await?;
-        let rows = execute_stream(plan, self.state.task_ctx())?;
+        let rows = self.stream(&self.plan_query(query).await?).await?;
         Ok(Outcome::counted(
             "COPY",
             export(rows, filename.into(), format, self.control.clone()).await?,
@@ -96,6 +91,7 @@ impl Dispatcher<'_> {
         let options = ParquetReadOptions::new().file_extension("");
         let in_file = |error| Error::from(error).in_context(format_args!("reading \"{path}\""));
         let file = self
+            .client
             .context
             .read_parquet(path, options)
             .await

@@ -1,32 +1,113 @@
-//! CREATE VIEW, CREATE SCHEMA, DROP and TRUNCATE.
+//! CREATE VIEW, SCHEMA, INDEX and SEQUENCE, ALTER SEQUENCE, DROP and TRUNCATE.
 
 use datafusion::sql::sqlparser::ast;
-use plaitdb_tables::{Definition, RelationKind, RelationName};
+use plaitdb_tables::{Alteration, Definition, RelationKind};
 
 use super::Dispatcher;
+use super::declarations::key_columns;
 use crate::session::view_definition;
-use crate::sql::{refuse_if, relation_name, single_name, unsupported, view_column_names};
-use crate::{Outcome, Result, SqlState};
+use crate::sql::{
+    SequenceStatement, refuse_if, refuse_ignored_clauses, single_name, unsupported,
+    view_column_names,
+};
+use crate::{Outcome, Result};
 
 impl Dispatcher<'_> {
     async fn define(&self, command: &'static str, definition: Definition) -> Result<Outcome> {
-        self.write(|transaction| transaction.define(definition))
+        self.statement
+            .write(|writer| writer.define(definition))
             .await?;
         Ok(Outcome::done(command))
     }
 
-    /// The name for a new relation, which a table of the session would hide.
-    pub(super) fn new_name(&self, name: &ast::ObjectName) -> Result<RelationName> {
-        let name = relation_name(name)?;
-        self.session_tables
-            .get(&name)
-            .map_or(Ok(()), |_| Err(name.taken()))?;
-        Ok(name)
+    pub(super) async fn create_index(&self, create: ast::CreateIndex) -> Result<Outcome> {
+        refuse_if(create.concurrently, "CREATE INDEX CONCURRENTLY")?;
+        refuse_if(create.predicate.is_some(), "a partial index")?;
+        refuse_if(
+            create
+                .using
+                .is_some_and(|method| method != ast::IndexType::BTree),
+            "an index method other than btree",
+        )?;
+        refuse_if(create.nulls_distinct == Some(false), "NULLS NOT DISTINCT")?;
+        let has_options = !create.include.is_empty()
+            || !create.with.is_empty()
+            || !create.index_options.is_empty()
+            || !create.alter_options.is_empty();
+        refuse_if(has_options, "INCLUDE or another option of CREATE INDEX")?;
+        let definition = Definition::CreateIndex {
+            table: self.stored_name(&create.table_name)?,
+            name: create.name.as_ref().map(single_name).transpose()?,
+            columns: key_columns(&create.columns)?,
+            is_unique: create.unique,
+            if_not_exists: create.if_not_exists,
+        };
+        self.define("CREATE INDEX", definition).await
+    }
+
+    pub(super) async fn define_sequence(&self, statement: SequenceStatement) -> Result<Outcome> {
+        let SequenceStatement {
+            creates,
+            temporary,
+            is_conditional,
+            name,
+            options,
+            owner,
+        } = statement;
+        let sequence = if creates {
+            self.new_name(&name, temporary)?
+        } else {
+            self.stored_name(&name)?
+        };
+        let name = sequence.clone();
+        let outcome = match creates {
+            true => {
+                self.define(
+                    "CREATE SEQUENCE",
+                    Definition::CreateSequence {
+                        name,
+                        options,
+                        if_not_exists: is_conditional,
+                    },
+                )
+                .await?
+            }
+            false => {
+                self.define(
+                    "ALTER SEQUENCE",
+                    Definition::AlterSequence {
+                        name,
+                        options,
+                        if_exists: is_conditional,
+                    },
+                )
+                .await?
+            }
+        };
+        match owner.as_ref().and_then(|owner| owner.0.split_last()) {
+            Some((_, [])) => refuse_if(!creates, "OWNED BY NONE")?,
+            Some((column, table)) => {
+                let (table, column) = (
+                    self.stored_name(&ast::ObjectName(table.to_vec()))?,
+                    single_name(&ast::ObjectName(vec![column.clone()]))?,
+                );
+                let owned =
+                    self.statement
+                        .write(move |writer| match writer.is_taken(&sequence)? {
+                            true => writer
+                                .alter_table(&table, Alteration::OwnSequence { column, sequence }),
+                            false => Ok(()),
+                        });
+                owned.await?;
+            }
+            None => {}
+        }
+        Ok(outcome)
     }
 
     pub(super) async fn create_view(&self, create: ast::CreateView) -> Result<Outcome> {
         refuse_if(create.materialized, "CREATE MATERIALIZED VIEW")?;
-        refuse_if(create.temporary, "CREATE TEMPORARY VIEW")?;
+        refuse_ignored_clauses(&create.query)?;
         let has_options = create.or_alter
             || create.secure
             || create.with_no_schema_binding
@@ -38,12 +119,12 @@ impl Dispatcher<'_> {
             || create.params.is_some();
         refuse_if(has_options, "an option of CREATE VIEW")?;
 
-        let name = self.new_name(&create.name)?;
-        if create.if_not_exists && self.database.tables().catalog().relation(&name).is_some() {
+        let name = self.new_name(&create.name, create.temporary)?;
+        if create.if_not_exists && self.binding.session.catalog().relation(&name).is_some() {
             return Ok(Outcome::done("CREATE VIEW"));
         }
         let columns = view_column_names(&create)?;
-        let view = view_definition(self.database, name, columns, *create.query).await?;
+        let view = view_definition(self.binding, name, columns, *create.query).await?;
         self.define(
             "CREATE VIEW",
             Definition::CreateView {
@@ -93,6 +174,8 @@ impl Dispatcher<'_> {
         let (command, kind) = match object_type {
             ast::ObjectType::Table => ("DROP TABLE", RelationKind::Table),
             ast::ObjectType::View => ("DROP VIEW", RelationKind::View),
+            ast::ObjectType::Index => ("DROP INDEX", RelationKind::Index),
+            ast::ObjectType::Sequence => ("DROP SEQUENCE", RelationKind::Sequence),
             ast::ObjectType::Schema => {
                 let names = names.iter().map(single_name).collect::<Result<_>>()?;
                 return self
@@ -110,11 +193,13 @@ impl Dispatcher<'_> {
         };
         let names = names
             .iter()
-            .map(relation_name)
+            .map(|name| self.relation_name(name))
             .collect::<Result<Vec<_>>>()?;
-        let (registered, names): (Vec<_>, _) = names
-            .into_iter()
-            .partition(|name| self.session_tables.get(name).is_some());
+        let (registered, names): (Vec<_>, _) = names.into_iter().partition(|name| {
+            kind != RelationKind::Index
+                && kind != RelationKind::Sequence
+                && self.client.session_tables.get(name).is_some()
+        });
         let outcome = self
             .define(
                 command,
@@ -127,27 +212,29 @@ impl Dispatcher<'_> {
             )
             .await?;
         for name in &registered {
-            self.session_tables.remove(name);
+            self.client.session_tables.remove(name);
         }
         Ok(outcome)
     }
 
-    /// CASCADE and RESTART IDENTITY are met as they stand: no table has what they act on.
     pub(super) async fn truncate(&self, truncate: ast::Truncate) -> Result<Outcome> {
         refuse_if(
             truncate.partitions.is_some() || truncate.on_cluster.is_some(),
             "an option of TRUNCATE",
         )?;
-        let mut tables = Vec::new();
-        for target in &truncate.table_names {
-            match self.stored_table(&target.name) {
-                Err(error)
-                    if truncate.if_exists && error.sqlstate() == SqlState::UNDEFINED_TABLE => {}
-                table => tables.push(table?),
-            }
-        }
+        let mut names: Vec<_> = truncate
+            .table_names
+            .iter()
+            .map(|target| self.stored_name(&target.name))
+            .collect::<Result<_>>()?;
+        names.retain(|name| {
+            !truncate.if_exists || self.binding.session.catalog().kind_of(name).is_some()
+        });
+        let cascade = truncate.cascade == Some(ast::CascadeOption::Cascade);
+        let restarts = truncate.identity == Some(ast::TruncateIdentityOption::Restart);
         let rows = self
-            .write(move |transaction| tables.iter().map(|table| transaction.truncate(table)).sum())
+            .statement
+            .write(move |writer| writer.truncate_all(&names, cascade, restarts))
             .await?;
         Ok(Outcome::counted("TRUNCATE TABLE", rows))
     }

@@ -2,18 +2,19 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::array::RecordBatch;
 use datafusion::catalog::TableProvider;
 use datafusion::common::ScalarValue;
-use datafusion::datasource::provider_as_source;
-use datafusion::logical_expr::dml::InsertOp;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Projection, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion::sql::sqlparser::ast::{self, Spanned};
 use datafusion::sql::sqlparser::tokenizer::Span;
 use plaitdb_tables::TableDefinition;
 
-use super::{Dispatcher, values};
-use crate::session::table_provider;
-use crate::sql::{placed, refuse_if, single_name, unsupported};
+use super::change::table_reference;
+use super::effects::joined;
+use super::write::{PlannedWrite, WriteKind};
+use super::{Planner, values};
+use crate::sql::{OVERRIDING_MARK, placed, refuse_if, single_name, unsupported};
 use crate::{Result, SqlState};
 
 /// A table, and which of its columns a statement gives values for, in the statement's order.
@@ -69,147 +70,197 @@ enum Source {
 
 /// DataFusion refuses `SELECT id, 0, 0` for its repeated names, which an INSERT never looks at.
 fn name_outputs_apart(query: &mut ast::SetExpr) {
-    let ast::SetExpr::Select(select) = query else {
-        return;
+    let select = match query {
+        ast::SetExpr::Select(select) => select,
+        ast::SetExpr::Query(inner) => return name_outputs_apart(&mut inner.body),
+        _ => return,
     };
     for position in 0..select.projection.len() {
         let (earlier, item) = (&select.projection[..position], &select.projection[position]);
         if let ast::SelectItem::UnnamedExpr(value) = item
-            && (earlier.contains(item) || matches!(value, ast::Expr::Cast { .. }))
+            && (earlier.contains(item)
+                || !matches!(
+                    value,
+                    ast::Expr::Identifier(_) | ast::Expr::CompoundIdentifier(_)
+                ))
         {
             select.projection[position] = values::numbered(value.clone(), position + 1);
         }
     }
 }
 
-impl Dispatcher<'_> {
-    pub(super) async fn insert(&self, insert: ast::Insert) -> Result<u64> {
-        let (target, source, operation) = self.bind_insert(insert)?;
-        if let (Source::Values(rows), InsertOp::Append) = (&source, operation)
-            && let Some(batch) = values::literal_batch(&target, rows)?
-        {
-            return self
-                .write(move |transaction| transaction.insert(&target.table, &[batch]))
-                .await;
+/// An INSERT whose table and columns have been looked up.
+pub(super) struct BoundInsert {
+    target: Target,
+    /// The table as the statement names it.
+    written: ast::TableWithJoins,
+    source: Source,
+    overwrites: bool,
+    overrides_identity: bool,
+    on_conflict: Option<ast::OnConflict>,
+    returning: Option<Vec<ast::SelectItem>>,
+}
+
+impl BoundInsert {
+    /// Its rows, if they need no plan.
+    pub(super) fn literal_rows(&self) -> Result<Option<(Arc<TableDefinition>, RecordBatch)>> {
+        match (
+            &self.source,
+            self.overwrites,
+            &self.on_conflict,
+            &self.returning,
+        ) {
+            (Source::Values(rows), false, None, None) => {
+                Ok(values::literal_batch(&self.target, rows)?
+                    .map(|batch| (self.target.table.clone(), batch)))
+            }
+            _ => Ok(None),
         }
-        self.count(self.plan_source(target, source, operation).await?)
-            .await
     }
 
-    pub(super) async fn plan_insert(&self, insert: ast::Insert) -> Result<LogicalPlan> {
-        let (target, source, operation) = self.bind_insert(insert)?;
-        self.plan_source(target, source, operation).await
+    /// Refuses values for the columns that take none.
+    fn check_identities(&self) -> Result<()> {
+        for (index, position) in self
+            .target
+            .columns
+            .iter()
+            .enumerate()
+            .filter(|_| !self.overrides_identity)
+        {
+            if !matches!(&self.source, Source::Values(rows) if rows.iter().all(|row| values::is_default(&row[index])))
+            {
+                self.target.table.columns()[*position].check_assignable()?;
+            }
+        }
+        Ok(())
     }
+}
 
-    fn bind_insert(&self, insert: ast::Insert) -> Result<(Target, Source, InsertOp)> {
-        refuse_if(insert.on.is_some(), "ON CONFLICT")?;
-        refuse_if(
-            insert.returning.is_some() || insert.output.is_some(),
-            "RETURNING",
-        )?;
+impl Planner<'_> {
+    pub(super) fn bind_insert(&self, insert: ast::Insert) -> Result<BoundInsert> {
+        refuse_if(insert.output.is_some(), "OUTPUT")?;
         refuse_if(
             insert.or.is_some() || insert.ignore || insert.replace_into,
-            "replacing or ignoring rows on INSERT",
+            "replacing or ignoring rows without ON CONFLICT",
         )?;
+        let overrides_identity = matches!(insert.partitioned.as_deref(), Some([ast::Expr::Identifier(mark)]) if mark.value == OVERRIDING_MARK);
         let has_options = !insert.assignments.is_empty()
-            || insert.partitioned.is_some()
+            || (insert.partitioned.is_some() && !overrides_identity)
             || !insert.after_columns.is_empty()
             || insert.priority.is_some()
             || insert.insert_alias.is_some()
             || insert.settings.is_some()
             || insert.format_clause.is_some()
             || insert.multi_table_insert_type.is_some();
-        let (ast::TableObject::TableName(name), false) = (&insert.table, has_options) else {
+        let (ast::TableObject::TableName(name), false) = (insert.table, has_options) else {
             return Err(unsupported("this form of INSERT"));
+        };
+        let on_conflict = match insert.on {
+            None => None,
+            Some(ast::OnInsert::OnConflict(clause)) if !insert.overwrite => Some(clause),
+            Some(other) => return Err(unsupported(other.to_string().trim())),
         };
         let names = insert
             .columns
             .iter()
             .map(|name| Ok((single_name(name)?, name.span())));
-        let mut target = Target::new(
-            self.stored_table(name)?,
-            &names.collect::<Result<Vec<_>>>()?,
-        )?;
-
-        let source = match insert.source.map(|query| values::rows_of(*query)) {
-            None => Source::Values(vec![Vec::new()]),
-            Some(Ok(rows)) => Source::Values(rows),
-            Some(Err(query)) => Source::Query(query),
+        let mut bound = BoundInsert {
+            target: Target::new(
+                self.stored_table(&name)?,
+                &names.collect::<Result<Vec<_>>>()?,
+            )?,
+            written: table_reference(name, insert.table_alias.map(|alias| alias.alias))?,
+            source: match insert.source.map(|query| values::rows_of(*query)) {
+                None => Source::Values(vec![Vec::new()]),
+                Some(Ok(rows)) => Source::Values(rows),
+                Some(Err(query)) => Source::Query(query),
+            },
+            overwrites: insert.overwrite,
+            overrides_identity,
+            on_conflict,
+            returning: insert.returning,
         };
-        if let Source::Values(rows) = &source {
+        if let Source::Values(rows) = &bound.source {
             let width = rows.first().map_or(0, Vec::len);
             if rows.iter().any(|row| row.len() != width) {
                 return Err(
                     SqlState::SYNTAX_ERROR.error("VALUES lists must all be the same length")
                 );
             }
-            target.fit_to(width)?;
+            bound.target.fit_to(width)?;
+            bound.check_identities()?;
         }
-        Ok((
-            target,
-            source,
-            if insert.overwrite {
-                InsertOp::Overwrite
-            } else {
-                InsertOp::Append
-            },
-        ))
+        Ok(bound)
     }
 
-    async fn plan_source(
+    pub(super) async fn plan_insert(
         &self,
-        mut target: Target,
-        source: Source,
-        operation: InsertOp,
-    ) -> Result<LogicalPlan> {
-        let rows = match source {
-            Source::Query(mut query) => {
+        mut bound: BoundInsert,
+        with: &Option<ast::With>,
+    ) -> Result<PlannedWrite> {
+        let rows = match &bound.source {
+            Source::Query(query) => {
+                let mut query = ast::Query {
+                    with: joined(with, query.with.clone()),
+                    ..*query.clone()
+                };
                 name_outputs_apart(&mut query.body);
-                self.plan_query(*query).await?
+                self.plan_query(query).await?
             }
-            Source::Values(rows) if target.columns.is_empty() => {
+            Source::Values(rows) if bound.target.columns.is_empty() => {
                 refuse_if(rows.len() != 1, "more than one empty row")?;
                 LogicalPlanBuilder::empty(true).build()?
             }
-            Source::Values(rows) => self.plan_query(values::typed_query(&target, rows)?).await?,
+            Source::Values(rows) => {
+                self.plan_query(ast::Query {
+                    with: with.clone(),
+                    ..values::typed_query(&bound.target, rows.clone())?
+                })
+                .await?
+            }
         };
-        target.fit_to(rows.schema().fields().len())?;
-        self.plan_store(&target, rows, operation)
+        bound.target.fit_to(rows.schema().fields().len())?;
+        bound.check_identities()?;
+        let mut write = self.plan_store(&bound.target, rows)?;
+        let (table, from) = self.changed_table(bound.written, Vec::new(), with)?;
+        if bound.overwrites {
+            write.kind = WriteKind::Overwrite;
+        } else if let Some(clause) = bound.on_conflict {
+            write.kind = self
+                .plan_on_conflict(&table, from[0].clone(), clause, with)
+                .await?;
+        }
+        write.returning = self.plan_returning(with, bound.returning, from).await?;
+        Ok(write)
     }
 
     /// Stores `rows`, which have the target's columns. The others take their defaults.
-    pub(super) fn plan_store(
-        &self,
-        target: &Target,
-        rows: LogicalPlan,
-        operation: InsertOp,
-    ) -> Result<LogicalPlan> {
-        let provider = table_provider(self.database, target.table.clone())?;
-        let given = rows.schema().columns();
-        let values = target
-            .table
-            .columns()
-            .iter()
-            .enumerate()
-            .map(|(position, column)| {
-                let value = match target.columns.iter().position(|filled| *filled == position) {
-                    Some(index) => Expr::Column(given[index].clone()),
-                    None => provider
-                        .get_column_default(&column.name)
-                        .cloned()
-                        .unwrap_or(lit(ScalarValue::Null)),
-                };
-                value.alias(format!("value_{position}"))
-            });
-        let whole_rows =
-            LogicalPlan::Projection(Projection::try_new(values.collect(), Arc::new(rows))?);
-        let name = target.table.name().reference();
-        Ok(LogicalPlanBuilder::insert_into(
-            whole_rows,
-            name,
-            provider_as_source(provider),
-            operation,
-        )?
-        .build()?)
+    pub(super) fn plan_store(&self, target: &Target, rows: LogicalPlan) -> Result<PlannedWrite> {
+        let (table, given) = (
+            self.binding.table_provider(target.table.clone())?,
+            rows.schema().columns(),
+        );
+        let values =
+            target
+                .table
+                .columns()
+                .iter()
+                .enumerate()
+                .map(|(position, column)| {
+                    match target.columns.iter().position(|filled| *filled == position) {
+                        Some(index) => Expr::Column(given[index].clone()),
+                        None => table
+                            .get_column_default(&column.name)
+                            .cloned()
+                            .unwrap_or(lit(ScalarValue::Null)),
+                    }
+                });
+        Ok(PlannedWrite {
+            values: values.collect(),
+            table,
+            kind: WriteKind::Insert,
+            rows,
+            returning: None,
+        })
     }
 }

@@ -1,113 +1,178 @@
 //! The dispatcher. It runs definitions, writes and COPY itself, and gives queries to DataFusion.
 
+mod alter;
+mod append;
 mod change;
+mod control;
 mod copy;
 mod create_table;
+mod declarations;
 mod define;
+mod effects;
+mod held;
 mod insert;
+mod locking;
+mod planner;
 mod result_types;
+mod row_plan;
+mod settings;
 mod tpch;
+mod upsert;
 mod values;
+mod write;
 
+use std::ops::Deref;
 use std::sync::Arc;
 
-use datafusion::arrow::array::AsArray;
-use datafusion::arrow::datatypes::UInt64Type;
-use datafusion::execution::SessionState;
+use datafusion::arrow::array::{AsArray, RecordBatch};
+use datafusion::arrow::datatypes::{SchemaRef, UInt64Type};
+use datafusion::common::ScalarValue;
+use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::{collect, execute_stream};
-use datafusion::prelude::SessionContext;
 use datafusion::sql::parser as datafusion_sql;
-use datafusion::sql::sqlparser::ast::{self, Spanned};
-use plaitdb_tables::{
-    DEFAULT_SCHEMA, SqlResult, StatementControl, TableDefinition, WriteTransaction, Writer,
-    run_blocking,
-};
+use datafusion::sql::sqlparser::ast;
+use futures::TryStreamExt;
+use plaitdb_tables::{self as tables, Access, StatementControl};
 
-use crate::session::{CATALOG_NAME, SessionTables, plan_statement};
-use crate::sql::{
-    Statement, placed, refuse_if, refuse_ignored_clauses, relation_name, unsupported,
-};
-use crate::{Database, Outcome, Result, Rows, SqlState};
+pub(crate) use control::NamedStatement;
+use effects::written_by;
+use held::Held;
+pub(crate) use locking::row_lock;
+pub(crate) use planner::Planner;
+pub(crate) use row_plan::{RowPlan, evaluate, has_subquery, unnamed_rows};
+pub(crate) use write::{PlannedWrite, WriteKind};
 
-/// Runs one statement.
+use crate::client::Client;
+use crate::session::plan_statement;
+use crate::sql::{Effects, Statement, effects_of, refuse_if, refuse_ignored_clauses, unsupported};
+use crate::{Outcome, Result, Rows};
+
+/// Makes one attempt at a statement.
 pub(crate) struct Dispatcher<'a> {
-    database: &'a Database,
-    context: &'a SessionContext,
-    session_tables: &'a SessionTables,
-    /// The session as it stood when the statement began.
-    state: SessionState,
+    planner: Planner<'a>,
+    statement: Arc<tables::Statement>,
     control: Arc<StatementControl>,
+    access: Access,
+    held: Arc<Held>,
+}
+
+impl<'a> Deref for Dispatcher<'a> {
+    type Target = Planner<'a>;
+
+    fn deref(&self) -> &Planner<'a> {
+        &self.planner
+    }
+}
+
+pub(crate) fn access_of(statement: &Statement) -> Access {
+    match statement {
+        Statement::Sql(statement) => access_of_sql(statement),
+        Statement::DataFusion(statement) => match statement.as_ref() {
+            datafusion_sql::Statement::Explain(explain) if explain.options.analyze => {
+                access_of(&Statement::DataFusion(explain.statement.clone()))
+            }
+            datafusion_sql::Statement::Statement(statement) => access_of_sql(statement),
+            _ => Access::Read,
+        },
+        Statement::Sequence(_) => Access::Write,
+        _ => Access::Read,
+    }
+}
+
+fn access_of_sql(statement: &ast::Statement) -> Access {
+    use ast::Statement::*;
+    match (statement, effects_of(statement)) {
+        (
+            _,
+            Effects {
+                skips_locked: true, ..
+            },
+        ) => Access::WriteSkippingLocked,
+        (
+            Query(_),
+            Effects {
+                locks: false,
+                writes: false,
+                ..
+            },
+        ) => Access::Read,
+        (
+            Copy { to: true, .. }
+            | Set(_)
+            | ExplainTable { .. }
+            | ShowTables { .. }
+            | ShowColumns { .. }
+            | ShowVariable { .. }
+            | ShowFunctions { .. },
+            _,
+        ) => Access::Read,
+        _ => Access::Write,
+    }
 }
 
 impl<'a> Dispatcher<'a> {
     pub(crate) fn new(
-        database: &'a Database,
-        context: &'a SessionContext,
-        session_tables: &'a SessionTables,
-        control: Arc<StatementControl>,
+        client: &'a Client,
+        statement: Arc<tables::Statement>,
+        access: Access,
+        values: &[ScalarValue],
     ) -> Self {
-        let mut state = context.state();
-        state.config_mut().set_extension(control.clone());
+        let (mut planner, control) = (
+            Planner::new(client, values, false),
+            statement.control().clone(),
+        );
+        planner.state.config_mut().set_extension(statement.clone());
         Self {
-            database,
-            context,
-            session_tables,
-            state,
+            held: Arc::new(Held::new(&planner.state)),
+            planner,
+            statement,
             control,
+            access,
         }
     }
 
-    pub(crate) async fn run(&self, statement: Statement) -> Result<Outcome> {
-        let defaults = &self.state.config_options().catalog;
+    pub(crate) async fn run(mut self, statement: Statement) -> Result<Outcome> {
         let resets = matches!(&statement, Statement::DataFusion(inner) if matches!(**inner, datafusion_sql::Statement::Reset(_)));
-        let has_other_defaults =
-            defaults.default_catalog != CATALOG_NAME || defaults.default_schema != DEFAULT_SCHEMA;
-        refuse_if(
-            has_other_defaults && !resets,
-            "another default catalog or schema in a Connection's session",
-        )?;
-        let tables = self.database.tables().clone();
+        if !resets {
+            self.check_defaults()?;
+        }
         match statement {
-            Statement::Sql(statement) => self.run_sql(*statement).await,
+            Statement::Sql(mut statement) => {
+                if self.access != Access::Read {
+                    self.run_effects(&mut statement, &None).await?;
+                }
+                self.run_sql(*statement).await
+            }
             Statement::DataFusion(statement) => self.run_datafusion(*statement).await,
-            // These change no row, so a cancelled one may finish behind the caller's back.
-            Statement::Checkpoint => {
-                run_blocking(move || tables.store().checkpoint().sql()).await?;
-                Ok(Outcome::done("CHECKPOINT"))
-            }
-            Statement::Vacuum(name) => {
-                let table = name.map(|name| self.stored_table(&name)).transpose()?;
-                run_blocking(move || tables.vacuum(table.as_deref())).await?;
-                Ok(Outcome::done("VACUUM"))
-            }
+            Statement::Sequence(statement) => self.define_sequence(*statement).await,
+            _ => Err(unsupported("this statement in this place")),
         }
     }
 
     async fn run_sql(&self, statement: ast::Statement) -> Result<Outcome> {
         use ast::Statement::*;
-        refuse_ignored_clauses(&statement)?;
-
         match statement {
-            Query(_)
-            | ExplainTable { .. }
+            Query(mut query) => match written_by(&mut query.body).cloned() {
+                Some(write) => self.run_write(write, &query.with).await,
+                None if query.locks.is_empty() => self.rows(self.plan_query(*query).await?).await,
+                None => self
+                    .locked_rows(*query)
+                    .await
+                    .map(|(schema, batches)| Outcome::Rows(Rows::ready(schema, batches))),
+            },
+            ExplainTable { .. }
             | ShowTables { .. }
             | ShowColumns { .. }
             | ShowVariable { .. }
             | ShowFunctions { .. } => self.rows(self.plan(statement).await?).await,
-            Insert(insert) => Ok(Outcome::counted("INSERT", self.insert(insert).await?)),
-            Update(update) => Ok(Outcome::counted(
-                "UPDATE",
-                self.count(self.plan_update(update).await?).await?,
-            )),
-            Delete(delete) => Ok(Outcome::counted(
-                "DELETE",
-                self.count(self.plan_delete(delete).await?).await?,
-            )),
+            Insert(_) | Update(_) | Delete(_) => self.run_write(statement, &None).await,
             Truncate(truncate) => self.truncate(truncate).await,
             CreateTable(create) => self.create_table(create).await,
+            CreateIndex(create) => self.create_index(create).await,
             CreateView(create) => self.create_view(create).await,
             CreateSchema { .. } => self.create_schema(statement).await,
+            AlterTable(alter) => self.alter_table(alter).await,
             Drop { .. } => self.drop_objects(statement).await,
             Copy { .. } => self.copy(statement).await,
             Call(call) => self.call(call).await,
@@ -118,12 +183,6 @@ impl<'a> Dispatcher<'a> {
             }) if is_datafusion_setting(variable) => {
                 self.in_session("SET", self.plan(statement).await?).await
             }
-            StartTransaction { .. }
-            | Commit { .. }
-            | Rollback { .. }
-            | Savepoint { .. }
-            | ReleaseSavepoint { .. } => Err(unsupported("a transaction of several statements")
-                .with_detail("each statement commits by itself")),
             other => Err(unsupported(leading_words(&other))),
         }
     }
@@ -138,12 +197,11 @@ impl<'a> Dispatcher<'a> {
                 }
                 let plan = plan_statement(&self.state, statement).await?;
                 self.control.begin_commit()?;
-                Ok(Outcome::counted("COPY", self.count(plan).await?))
+                Ok(Outcome::counted("COPY", count_of(&self.state, plan).await?))
             }
             CreateExternalTable(ref create) => {
-                let name = relation_name(&create.name)?;
-                if !create.if_not_exists
-                    && self.database.tables().catalog().relation(&name).is_some()
+                let name = self.relation_name(&create.name)?;
+                if !create.if_not_exists && self.binding.session.catalog().relation(&name).is_some()
                 {
                     return Err(name.taken());
                 }
@@ -165,24 +223,36 @@ impl<'a> Dispatcher<'a> {
         let datafusion_sql::Statement::Statement(explained) = explain.statement.as_mut() else {
             return Err(unsupported("EXPLAIN of this statement"));
         };
-        refuse_ignored_clauses(explained)?;
-        let plan = match explained.as_ref().clone() {
-            ast::Statement::Query(_) => {
-                let statement = datafusion_sql::Statement::Explain(explain);
-                return self
-                    .rows(plan_statement(&self.state, statement).await?)
-                    .await;
-            }
-            ast::Statement::Insert(insert) => self.plan_insert(insert).await?,
-            ast::Statement::Update(update) => self.plan_update(update).await?,
-            ast::Statement::Delete(delete) => self.plan_delete(delete).await?,
+        let (write, with) = match explained.as_mut() {
+            ast::Statement::Query(query) => match written_by(&mut query.body) {
+                Some(write) => (write.clone(), query.with.clone()),
+                None => {
+                    if !explain.options.analyze {
+                        query.locks.clear();
+                    }
+                    refuse_ignored_clauses(query)?;
+                    return self
+                        .rows(
+                            plan_statement(
+                                &self.state,
+                                datafusion_sql::Statement::Explain(explain),
+                            )
+                            .await?,
+                        )
+                        .await;
+                }
+            },
+            write @ (ast::Statement::Insert(_)
+            | ast::Statement::Update(_)
+            | ast::Statement::Delete(_)) => (write.clone(), None),
             other => {
                 return Err(unsupported(format_args!(
                     "EXPLAIN of {}",
-                    leading_words(&other)
+                    leading_words(other)
                 )));
             }
         };
+        let plan = self.plan_of(self.plan_write(write, &with).await?, None)?;
         let options = &explain.options;
         refuse_if(
             options.format.is_some(),
@@ -196,74 +266,51 @@ impl<'a> Dispatcher<'a> {
         .await
     }
 
-    async fn plan(&self, statement: ast::Statement) -> Result<LogicalPlan> {
-        plan_statement(
-            &self.state,
-            datafusion_sql::Statement::Statement(Box::new(statement)),
-        )
-        .await
+    async fn stream(&self, plan: &LogicalPlan) -> Result<SendableRecordBatchStream> {
+        Ok(execute_stream(
+            self.state.create_physical_plan(plan).await?,
+            self.state.task_ctx(),
+        )?)
     }
 
-    async fn plan_query(&self, query: ast::Query) -> Result<LogicalPlan> {
-        self.plan(ast::Statement::Query(Box::new(query))).await
+    async fn collect(&self, plan: &LogicalPlan) -> Result<(SchemaRef, Vec<RecordBatch>)> {
+        let (mut input, mut batches) = (self.stream(plan).await?, Vec::new());
+        while let Some(batch) = input.try_next().await? {
+            batches.push(self.held.keep(batch)?);
+        }
+        Ok((input.schema(), batches))
     }
 
+    /// A statement that writes or locks must be done before it can end, so its rows are collected.
     async fn rows(&self, plan: LogicalPlan) -> Result<Outcome> {
-        let batches = execute_stream(
-            self.state.create_physical_plan(&plan).await?,
-            self.state.task_ctx(),
-        )?;
-        Ok(Outcome::Rows(Rows::new(
-            batches,
-            self.control.clone(),
-            self.database.clone(),
-        )))
-    }
-
-    /// Runs a plan that yields the number of rows it wrote.
-    async fn count(&self, plan: LogicalPlan) -> Result<u64> {
-        let batches = collect(
-            self.state.create_physical_plan(&plan).await?,
-            self.state.task_ctx(),
-        )
-        .await?;
-        let counts = batches
-            .iter()
-            .filter_map(|batch| batch.column(0).as_primitive_opt::<UInt64Type>());
-        Ok(counts.flatten().flatten().sum())
+        Ok(Outcome::Rows(match self.access {
+            Access::Read => Rows::new(
+                self.stream(&plan).await?,
+                self.statement.clone(),
+                self.binding.database.clone(),
+            ),
+            _ => self
+                .collect(&plan)
+                .await
+                .map(|(schema, batches)| Rows::ready(schema, batches))?,
+        }))
     }
 
     /// Runs a plan that changes only the session.
     async fn in_session(&self, command: &'static str, plan: LogicalPlan) -> Result<Outcome> {
-        self.context.execute_logical_plan(plan).await?;
+        self.client.context.execute_logical_plan(plan).await?;
+        self.client.shapes.forget_programs();
         Ok(Outcome::done(command))
     }
+}
 
-    async fn begin(&self) -> Result<Writer> {
-        self.database.tables().begin(self.control.clone()).await
-    }
-
-    async fn write<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut WriteTransaction) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        self.database
-            .tables()
-            .write(self.control.clone(), work)
-            .await
-    }
-
-    /// The table that a statement is about to change.
-    fn stored_table(&self, name: &ast::ObjectName) -> Result<Arc<TableDefinition>> {
-        let relation = relation_name(name)?;
-        let table = match self.session_tables.get(&relation) {
-            Some(_) => Err(SqlState::WRONG_OBJECT_TYPE.error(format!(
-                "\"{relation}\" is registered with the session, and is not a stored table"
-            ))),
-            None => self.database.tables().catalog().table(&relation),
-        };
-        table.map_err(placed(name.span()))
-    }
+/// Runs a plan that yields the number of rows it wrote.
+async fn count_of(state: &SessionState, plan: LogicalPlan) -> Result<u64> {
+    let batches = collect(state.create_physical_plan(&plan).await?, state.task_ctx()).await?;
+    let counts = batches
+        .iter()
+        .filter_map(|batch| batch.column(0).as_primitive_opt::<UInt64Type>());
+    Ok(counts.flatten().flatten().sum())
 }
 
 /// Those of the catalog and the parser are left out: the dispatcher would not follow them.

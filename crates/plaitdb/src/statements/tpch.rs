@@ -19,7 +19,6 @@ use tpchgen::generators::{
 };
 
 use super::Dispatcher;
-use super::create_table::declared_table;
 use crate::sql::{self, Statement};
 use crate::{Outcome, Result, SqlState};
 
@@ -114,7 +113,7 @@ impl Dispatcher<'_> {
             if let Statement::Sql(statement) = statement
                 && let ast::Statement::CreateTable(create) = *statement
             {
-                declared.push(declared_table(self.new_name(&create.name)?, &create)?);
+                declared.push(self.declared_table(&create)?);
             }
         }
         let generators = generators();
@@ -125,11 +124,10 @@ impl Dispatcher<'_> {
                 .sum(),
         );
 
-        let mut writer = self.begin().await?;
-        let created = writer.run(|transaction| {
+        let created = self.statement.write(|writer| {
             declared
                 .into_iter()
-                .map(|table| transaction.create_table(table))
+                .filter_map(|table| writer.create_table(table, false).transpose())
                 .collect()
         });
         let tables: Vec<_> = created.await?;
@@ -153,9 +151,8 @@ impl Dispatcher<'_> {
                 });
                 input.build()
             });
-            count += writer.load(table, inputs.collect()).await?;
+            count += self.statement.load(table, inputs.collect(), None).await?;
         }
-        writer.commit().await?;
         Ok(Outcome::counted("CALL", count))
     }
 }

@@ -165,15 +165,16 @@ fn union_all(mut parts: Vec<SetExpr>) -> Option<Box<SetExpr>> {
     }))
 }
 
+pub(super) fn is_default(value: &Expr) -> bool {
+    matches!(value, Expr::Identifier(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case("default"))
+}
+
 /// `value`, or the default that the keyword DEFAULT stands for, converted for storing in `column`.
 pub(super) fn assigned(value: Expr, column: &ColumnDefinition) -> Result<Expr> {
-    let value = match value {
-        Expr::Identifier(word)
-            if word.quote_style.is_none() && word.value.eq_ignore_ascii_case("default") =>
-        {
-            parse_expr(column.default.as_deref().unwrap_or("NULL"))?
-        }
-        value => value,
+    let value = if is_default(&value) {
+        parse_expr(column.default.as_deref().unwrap_or("NULL"))?
+    } else {
+        value
     };
     let type_name = Expr::value(Value::SingleQuotedString(column.sql_type.to_string()));
     let arguments = [value, type_name].map(|argument| ast::FunctionArg::Unnamed(argument.into()));

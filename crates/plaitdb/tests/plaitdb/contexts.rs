@@ -167,7 +167,11 @@ async fn plain_sql_does_less_than_a_connection() {
         "UPDATE t SET n = DEFAULT",
         "INSERT INTO t VALUES (2, 'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11')",
         "CREATE OR REPLACE TABLE t AS SELECT * FROM t",
-        "CREATE TABLE u (n integer UNIQUE)",
+        "BEGIN",
+        "CREATE TABLE u (n integer CHECK (n > 0))",
+        "CREATE TABLE u (n integer REFERENCES t)",
+        "ALTER TABLE t ADD COLUMN m integer",
+        "DELETE FROM t RETURNING n",
         "DROP TABLE t",
     ] {
         plain(&context, sql).await.expect_err(sql);

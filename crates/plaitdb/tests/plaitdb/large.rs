@@ -70,3 +70,53 @@ async fn many_values_may_hold_subqueries() {
         3000 * 3001 / 2
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn ten_times_the_buffer_pool_is_rewritten_beside_an_older_snapshot() {
+    let directory = tempfile::tempdir().unwrap();
+    let database = OpenOptions::new()
+        .memory_bytes(32 << 20)
+        .buffer_pool_bytes(1 << 20)
+        .open(directory.path())
+        .unwrap();
+    let (writer, reader) = (database.connect(), database.connect());
+    run(
+        &writer,
+        "CREATE TABLE t (id integer PRIMARY KEY, n integer, padding text); CREATE INDEX ON t (n)",
+    )
+    .await;
+    run(&writer, "INSERT INTO t SELECT v, v, repeat(md5(v::text), 8) FROM generate_series(1, 42000) AS series (v)").await;
+    let summary = async |connection| {
+        let by_scan = number(connection, "SELECT sum(n) + sum(length(padding)) FROM t").await;
+        (
+            by_scan,
+            number(
+                connection,
+                "SELECT coalesce(sum(id), 0) FROM t WHERE n BETWEEN 100 AND 110",
+            )
+            .await,
+        )
+    };
+    run(&reader, "BEGIN READ ONLY").await;
+    let before = summary(&reader).await;
+    for (end, after) in [
+        ("ROLLBACK", before),
+        ("COMMIT", (before.0 + 2 * 42000, before.1 - 11)),
+    ] {
+        run(&writer, "BEGIN").await;
+        let (count, during) = tokio::join!(
+            run(&writer, "UPDATE t SET n = n + 1, padding = padding || '!'"),
+            summary(&reader)
+        );
+        assert_eq!(
+            (count, during, summary(&reader).await),
+            (42000, before, before)
+        );
+        run(&writer, &format!("{end}; CHECKPOINT")).await;
+        assert_eq!(
+            (summary(&reader).await, summary(&writer).await),
+            (before, after)
+        );
+    }
+    assert!(database.check().await.is_empty());
+}

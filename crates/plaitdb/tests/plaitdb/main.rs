@@ -1,12 +1,21 @@
 //! One binary, since each would link all of DataFusion.
 
+mod anomalies;
 mod arithmetic;
 mod concurrency;
 mod contexts;
 mod copy;
+mod differential;
 mod faults;
+mod histories;
+mod indexes;
 mod large;
+mod locking;
+mod postgres;
+mod random_sql;
 mod scan;
 mod scripts;
 mod support;
 mod tpch;
+mod transactions;
+mod turns;

@@ -123,7 +123,8 @@ async fn scripts_pass_across_reopening() {
     run_scripts(Between::Reopen).await;
 }
 
-const SHARED_CASES: [&str; 22] = [
+/// Besides all of `writes/`.
+const SHARED_CASES: [&str; 15] = [
     "everyday/array-literal-any",
     "everyday/char-padding",
     "everyday/decimal-avg-wide",
@@ -139,13 +140,6 @@ const SHARED_CASES: [&str; 22] = [
     "queries/replicated-outer-join",
     "queries/scalar-count-zero",
     "queries/sharded-avg-distinct",
-    "writes/bigint-sum",
-    "writes/decimal-literal",
-    "writes/decimal-sort",
-    "writes/delete-in-subquery",
-    "writes/delete-never-true",
-    "writes/nan-range",
-    "writes/negative-zero-key",
 ];
 
 #[tokio::test(flavor = "multi_thread")]
@@ -153,13 +147,18 @@ async fn shared_cases_give_postgres_answers() {
     let Some(cases) = shared("cases/sql") else {
         return;
     };
-    for (case, freeze) in SHARED_CASES
-        .iter()
-        .flat_map(|case| [(case, false), (case, true)])
-    {
-        let read = |extension| {
-            std::fs::read_to_string(cases.join(case).with_extension(extension)).unwrap()
-        };
+    let writes = cases
+        .join("writes")
+        .read_dir()
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let mut chosen: Vec<PathBuf> = writes
+        .filter(|path| path.extension().is_some_and(|extension| extension == "sql"))
+        .collect();
+    assert!(!chosen.is_empty());
+    chosen.extend(SHARED_CASES.map(|case| cases.join(case)));
+    for (case, freeze) in chosen.iter().flat_map(|case| [(case, false), (case, true)]) {
+        let read = |extension| std::fs::read_to_string(case.with_extension(extension)).unwrap();
         let script = read("sql");
         let (setup, query) = script
             .trim_end()
@@ -185,7 +184,7 @@ async fn shared_cases_give_postgres_answers() {
         assert_eq!(
             found,
             read("csv").lines().skip(1).collect::<Vec<_>>(),
-            "{case}, frozen: {freeze}"
+            "{case:?}, frozen: {freeze}"
         );
     }
 }

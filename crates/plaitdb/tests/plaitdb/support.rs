@@ -70,3 +70,12 @@ pub async fn run(connection: &Connection, sql: &str) -> u64 {
 pub async fn plain(context: &SessionContext, sql: &str) -> Result<Vec<String>, Error> {
     Ok(lines(&context.sql(sql).await?.collect().await?))
 }
+
+/// The first `count` seeds, or the range that `PLAIT_SEEDS` gives, such as `100..500`.
+pub fn seeds(count: u64) -> std::ops::Range<u64> {
+    let Ok(range) = std::env::var("PLAIT_SEEDS") else {
+        return 0..count;
+    };
+    let (first, end) = range.split_once("..").unwrap();
+    first.parse().unwrap()..end.parse().unwrap()
+}

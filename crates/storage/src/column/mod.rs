@@ -38,8 +38,7 @@ pub(crate) use selection::{Rows, Selection};
 pub(crate) use sketch::Sketch;
 pub(crate) use spans::Span;
 pub use stats::{ColumnStats, Scalar};
-use value::decode_values;
-pub(crate) use value::{ValueEncoder, flatten};
+pub(crate) use value::{ValueEncoder, decode_values, flatten, put_integer};
 
 /// The most rows in a column chunk, and so in a [`Vector`](crate::Vector).
 pub const VECTOR_ROWS: usize = 8192;

@@ -111,9 +111,15 @@ impl<'a> Lengths<'a> {
                 .last()
                 .map_or(0, |&row| usize::from(row) % BLOCK + 1);
             self.excess.unpack_block(block, &mut offsets[1..=count]);
-            let mut end = self.block_starts[block];
-            offsets[0] = end;
-            for offset in &mut offsets[1..=count] {
+            // The lengths before the first wanted row need only be added up, which vectorizes.
+            let first = positions.first().map_or(0, |&row| usize::from(row) % BLOCK);
+            let skipped = self.shortest.wrapping_mul(first as u32);
+            let start = self.block_starts[block].wrapping_add(skipped);
+            let mut end = offsets[1..=first]
+                .iter()
+                .fold(start, |end, excess| end.wrapping_add(*excess));
+            offsets[first] = end;
+            for offset in &mut offsets[first + 1..=count] {
                 end = end.wrapping_add(self.shortest.wrapping_add(*offset));
                 *offset = end;
             }

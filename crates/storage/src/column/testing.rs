@@ -69,7 +69,7 @@ pub(crate) fn schema_of(types: &[DataType]) -> Arc<TableSchema> {
         id: ColumnId(id),
         data_type: data_type.clone(),
     };
-    Arc::new(TableSchema::new((1..).zip(types).map(spec).collect()).unwrap())
+    Arc::new(TableSchema::new((0..).zip(types).map(spec).collect()).unwrap())
 }
 
 /// A slice of an array, with a random pattern of repeats and of NULLs, and values under the NULLs.

@@ -11,6 +11,7 @@
 use arrow_array::ArrayRef;
 use arrow_buffer::{BooleanBufferBuilder, Buffer, NullBuffer};
 use arrow_schema::DataType;
+use smallvec::SmallVec;
 
 use super::{Span, decode_values};
 
@@ -25,8 +26,8 @@ pub(crate) fn write(
     mut field: impl FnMut(usize, &mut Vec<u8>) -> bool,
 ) {
     let start = out.len();
-    let mut ends: Vec<u32> = Vec::with_capacity(count);
-    let mut validity = Vec::new();
+    let mut ends = SmallVec::<[u32; 32]>::new();
+    let mut validity = SmallVec::<[u8; 16]>::new();
     for index in 0..count {
         if !field(index, out) {
             validity.resize(count.div_ceil(8), u8::MAX);
@@ -86,6 +87,10 @@ impl Tuple {
             end_bytes,
             has_nulls,
         })
+    }
+
+    pub(crate) fn count(self) -> usize {
+        self.count as usize
     }
 
     /// Where in `buffer` the field at `index` lies, and whether it is other than NULL.

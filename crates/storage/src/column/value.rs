@@ -111,7 +111,7 @@ impl ValueEncoder {
 }
 
 #[inline]
-fn put_integer(value: impl Into<i128>, out: &mut Vec<u8>) {
+pub(crate) fn put_integer(value: impl Into<i128>, out: &mut Vec<u8>) {
     let value = value.into();
     let magnitude_bits = (i128::BITS - (value ^ (value >> 127)).leading_zeros()) as usize;
     let bytes = if value == 0 {

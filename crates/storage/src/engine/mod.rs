@@ -24,10 +24,10 @@ use parking_lot::{Mutex, RwLock};
 pub(crate) use self::core::Core;
 pub(crate) use files::{NewFile, OwnedFile};
 pub use options::Options;
-pub(crate) use txn::Txn;
+pub(crate) use txn::{Mark, Txn};
 
 use crate::disk::Disk;
-use crate::log::{Journal, TxnId, is_unfinished_log};
+use crate::log::{Journal, Lsn, TxnId, is_unfinished_log};
 use crate::pool::DOUBLE_WRITE_FILE;
 use crate::tree::{Tree, TreeBuilder};
 use crate::{ChunkCache, Counters, Error, FileId, FileKind, Result};
@@ -90,13 +90,16 @@ impl Engine {
         self.core.checkpoint()
     }
 
-    pub(crate) fn wants_checkpoint(&self) -> bool {
-        self.core.health.check_writable().is_ok() && self.core.log.wants_checkpoint()
+    /// Makes a lazy commit durable.
+    pub(crate) fn sync_through(&self, lsn: Lsn) -> Result<()> {
+        match lsn {
+            Lsn::NONE => Ok(()),
+            _ => self.core.log.sync_through(lsn),
+        }
     }
 
-    /// Whether a failure has stopped writes until the database is reopened.
-    pub(crate) fn writes_stopped(&self) -> bool {
-        self.core.health.check_not_stopped().is_err()
+    pub(crate) fn wants_checkpoint(&self) -> bool {
+        self.core.health.check_writable().is_ok() && self.core.log.wants_checkpoint()
     }
 
     pub(crate) fn check_writable(&self) -> Result<()> {

@@ -7,9 +7,17 @@ use std::sync::Arc;
 
 use super::files::{NewFile, Owned, ownership_key};
 use super::{Engine, not_owned};
-use crate::log::{Action, Journal, Lsn};
-use crate::tree::{Outcome, Request, Tree};
+use crate::log::{Action, Journal, JournalMark, Lsn};
+use crate::tree::{Observer, Outcome, Request, Tree};
 use crate::{Error, FileId, Result};
+
+/// A point that a transaction can go back to. The default is its start.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Mark {
+    journal: JournalMark,
+    adopted: usize,
+    released: usize,
+}
 
 /// Dropping a transaction rolls it back.
 pub(crate) struct Txn {
@@ -19,6 +27,8 @@ pub(crate) struct Txn {
     trees: Vec<Tree>,
     adopted: Vec<FileId>,
     released: Vec<FileId>,
+    /// Adopted in a part that was undone. Recovery needs them until the transaction has ended.
+    abandoned: Vec<FileId>,
     /// Whether a request failed half-way, so that only rollback is left.
     broken: bool,
     ended: bool,
@@ -32,6 +42,7 @@ impl Txn {
             trees: Vec::new(),
             adopted: Vec::new(),
             released: Vec::new(),
+            abandoned: Vec::new(),
             broken: false,
             ended: false,
         }
@@ -39,18 +50,20 @@ impl Txn {
 
     /// `false`, and no change, if the key exists.
     pub(crate) fn insert(&mut self, tree: &Tree, key: &[u8], value: &[u8]) -> Result<bool> {
-        let outcome = self.write(tree, key, Request::Insert(value))?;
+        let outcome = self.write(tree, key, Request::Insert(value), &mut |_| {})?;
         Ok(!matches!(outcome, Outcome::Refused))
     }
 
     /// Returns the old value.
     pub(crate) fn put(&mut self, tree: &Tree, key: &[u8], value: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.write(tree, key, Request::Put(value)).map(old_value)
+        self.write(tree, key, Request::Put(value), &mut |_| {})
+            .map(old_value)
     }
 
     /// Returns the old value.
     pub(crate) fn delete(&mut self, tree: &Tree, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.write(tree, key, Request::Delete).map(old_value)
+        self.write(tree, key, Request::Delete, &mut |_| {})
+            .map(old_value)
     }
 
     /// Makes `files` durable and part of the database. They can be used at once.
@@ -89,18 +102,74 @@ impl Txn {
         Ok(())
     }
 
+    pub(crate) fn mark(&self) -> Mark {
+        Mark {
+            journal: self.journal.position(),
+            adopted: self.adopted.len(),
+            released: self.released.len(),
+        }
+    }
+
+    /// Undoes the changes since `mark`. After an error writes are stopped.
+    pub(crate) fn rollback_to(&mut self, mark: Mark) -> Result<()> {
+        if self.journal.undo_next > mark.journal.undo_next {
+            let health = &self.engine.core.health;
+            health.check_writable()?;
+            health.vital(undo_back_to(
+                &mut self.journal,
+                &self.trees,
+                mark.journal.undo_next,
+            ))?;
+            self.journal.return_to(mark.journal);
+        }
+        let undone = self.adopted.split_off(mark.adopted.min(self.adopted.len()));
+        self.abandoned.extend(undone);
+        self.released.truncate(mark.released);
+        self.broken = false;
+        Ok(())
+    }
+
+    /// Commits without waiting for the disk, and returns the position in the log that makes the
+    /// changes durable. Any later commit does too.
+    pub(crate) fn commit_lazily(mut self) -> Result<Lsn> {
+        if !self.journal.has_changes() {
+            return Ok(Lsn::NONE);
+        }
+        // Only a full commit frees the pages of a long value that was replaced.
+        if !self.journal.replaced.is_empty() {
+            return self.commit().map(|()| Lsn::NONE);
+        }
+        let lsn = self.journal.mark(&Action::Commit(Vec::new()))?;
+        self.ended = true;
+        self.clean_up(Vec::new());
+        Ok(lsn)
+    }
+
     /// Durable on return. After an error the transaction is rolled back, or writes are stopped.
     pub(crate) fn commit(mut self) -> Result<()> {
+        let lsn = self.log_commit()?;
+        self.finish_commit(lsn)
+    }
+
+    /// The first half of a commit. `None` if there is nothing to commit.
+    pub(crate) fn log_commit(&mut self) -> Result<Option<Lsn>> {
         if self.broken {
             let problem = "a transaction cannot commit after a change failed half-way";
             return Err(Error::InvalidInput(problem.to_owned()));
         }
         if !self.journal.has_changes() {
-            return self.engine.core.health.check_open();
+            return Ok(None);
         }
         let chains = self.journal.replaced.clone();
         let lsn = self.journal.mark(&Action::Commit(chains))?;
         self.ended = true;
+        Ok(Some(lsn))
+    }
+
+    pub(crate) fn finish_commit(mut self, lsn: Option<Lsn>) -> Result<()> {
+        let Some(lsn) = lsn else {
+            return self.engine.core.health.check_open();
+        };
         let core = &self.engine.core;
         core.log.sync_through(lsn)?;
         // The commit stands whatever happens now. Recovery frees the chains that this does not.
@@ -110,7 +179,7 @@ impl Txn {
                 .vital(reclaim_chains(&mut self.journal, &self.trees));
         }
         let released = std::mem::take(&mut self.released);
-        self.clean_up(&released);
+        self.clean_up(released);
         Ok(())
     }
 
@@ -119,12 +188,18 @@ impl Txn {
         self.undo()
     }
 
-    fn write(&mut self, tree: &Tree, key: &[u8], request: Request) -> Result<Outcome> {
+    pub(crate) fn write(
+        &mut self,
+        tree: &Tree,
+        key: &[u8],
+        request: Request,
+        observer: &mut Observer,
+    ) -> Result<Outcome> {
         if let Err(index) = self.trees.binary_search_by_key(&tree.id(), Tree::id) {
             self.trees.insert(index, tree.clone());
         }
         let before = self.journal.undo_next;
-        let outcome = tree.write(&mut self.journal, key, request);
+        let outcome = tree.write(&mut self.journal, key, request, observer);
         self.broken |= outcome.is_err() && self.journal.undo_next != before;
         outcome
     }
@@ -137,12 +212,13 @@ impl Txn {
         health.check_writable()?;
         health.vital(undo_changes(&mut self.journal, &self.trees))?;
         let adopted = std::mem::take(&mut self.adopted);
-        self.clean_up(&adopted);
+        self.clean_up(adopted);
         Ok(())
     }
 
-    fn clean_up(&mut self, disowned: &[FileId]) {
-        for file in disowned {
+    fn clean_up(&mut self, mut disowned: Vec<FileId>) {
+        disowned.append(&mut self.abandoned);
+        for file in &disowned {
             self.engine.disown(*file);
         }
         for tree in self.trees.iter().filter(|t| !disowned.contains(&t.id())) {
@@ -161,14 +237,19 @@ impl Drop for Txn {
 
 /// Undoes a transaction's remaining changes and ends it.
 pub(super) fn undo_changes(journal: &mut Journal, trees: &[Tree]) -> Result<()> {
+    undo_back_to(journal, trees, Lsn::NONE)?;
+    journal.mark(&Action::End).map(drop)
+}
+
+fn undo_back_to(journal: &mut Journal, trees: &[Tree], kept: Lsn) -> Result<()> {
     let mut reader = journal.reader()?;
-    while journal.undo_next != Lsn::NONE {
+    while journal.undo_next > kept {
         let (undo, record) = reader.read_change(journal.undo_next)?;
         journal.undo_next = record.undo_next;
         let tree = find_tree(trees, record.file).ok_or_else(|| not_owned(record.file))?;
         tree.undo(journal, undo, &record)?;
     }
-    journal.mark(&Action::End).map(drop)
+    Ok(())
 }
 
 /// Frees the remaining chains that a committed transaction replaced, and ends it.

@@ -13,7 +13,7 @@ use arrow_array::types::*;
 use arrow_array::{Array, ArrayRef};
 use arrow_schema::{DataType, IntervalUnit, TimeUnit};
 
-use crate::{Error, Result};
+use crate::{Datum, Error, Result, RowId};
 
 /// Ends a string or a list. It is below every first byte, so the shorter value sorts first.
 const END: u8 = 0x00;
@@ -71,6 +71,34 @@ impl Keys {
             })
         };
         types.iter().map(value).collect()
+    }
+
+    /// Appends one column's part of a key, as [`encode`](Self::encode) would write it.
+    #[inline]
+    pub fn put(value: Datum, key: &mut Vec<u8>) {
+        match value {
+            Datum::Null => key.push(NULL),
+            Datum::Integer(value) => put_integer(value, key),
+            Datum::Float32(value) => put_float(value.into(), key),
+            Datum::Float64(value) => put_float(value, key),
+            Datum::Bytes(value) => put_string(value, key),
+        }
+    }
+
+    /// Appends a row's id, which makes a key unique.
+    #[inline]
+    pub fn put_row(row: RowId, key: &mut Vec<u8>) {
+        put_integer(row.0.into(), key);
+    }
+
+    /// Adds a key that is encoded already.
+    pub fn push(&mut self, key: &[u8]) {
+        self.bytes.extend_from_slice(key);
+        self.ends.push(self.bytes.len());
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        (0..self.len()).map(|row| self.get(row))
     }
 
     pub fn len(&self) -> usize {

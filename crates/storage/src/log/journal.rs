@@ -19,12 +19,20 @@ const FREEING_BYTES: u64 = 96;
 /// Reserving a little more than needed keeps most records from having to ask.
 const RESERVE_AHEAD_BYTES: u64 = 4096;
 
+/// Where a journal stood.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct JournalMark {
+    pub(crate) undo_next: Lsn,
+    replaced: usize,
+    owed_bytes: u64,
+}
+
 pub(crate) struct Journal {
     log: Arc<Log>,
     txn: TxnId,
     /// The transaction's first record.
     first: Lsn,
-    /// The latest change that is not undone. A savepoint is a value of this.
+    /// The latest change that is not undone.
     pub(crate) undo_next: Lsn,
     /// Overflow chains of replaced values, to be freed if the transaction commits.
     pub(crate) replaced: Vec<(FileId, Chain)>,
@@ -64,6 +72,20 @@ impl Journal {
 
     pub(crate) fn has_changes(&self) -> bool {
         self.first != Lsn::NONE
+    }
+
+    pub(crate) fn position(&self) -> JournalMark {
+        JournalMark {
+            undo_next: self.undo_next,
+            replaced: self.replaced.len(),
+            owed_bytes: self.owed_bytes,
+        }
+    }
+
+    /// Forgets what the changes since `mark` owed, now that they are undone.
+    pub(crate) fn return_to(&mut self, mark: JournalMark) {
+        self.replaced.truncate(mark.replaced);
+        self.owed_bytes = mark.owed_bytes;
     }
 
     /// A reader for the changes that are not yet undone.

@@ -23,7 +23,7 @@ use foldhash::HashMap;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 pub(crate) use files::is_unfinished_log;
-pub(crate) use journal::Journal;
+pub(crate) use journal::{Journal, JournalMark};
 pub(crate) use reader::LogReader;
 pub(crate) use record::{Action, Record, Undo};
 pub(crate) use sector::Epoch;

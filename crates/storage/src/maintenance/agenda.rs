@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::TableId;
+use crate::{Error, Result, TableId};
 
 #[derive(Default)]
 pub(crate) struct Agenda {
@@ -44,6 +44,13 @@ impl Agenda {
     pub(crate) fn stop(&self) {
         self.state.lock().stopped = true;
         self.changed.notify_one();
+    }
+
+    pub(super) fn ensure_running(&self) -> Result<()> {
+        match self.state.lock().stopped {
+            true => Err(Error::Closed),
+            false => Ok(()),
+        }
     }
 
     /// Waits for work, until stopped. Rounds of tables come at least `pause` apart.

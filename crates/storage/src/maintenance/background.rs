@@ -1,20 +1,20 @@
 //! The thread that does maintenance unasked.
 //!
-//! It looks at changed tables in rounds, and runs a task once its rows have stayed the same from
-//! one round to the next. Rows that never rest are copied in the end while writers wait, but
-//! only one task a round. A task that fails is tried again after ever longer pauses.
+//! It looks at changed tables in rounds, and does a table's tasks once it has stayed the same from
+//! one round to the next, or has kept it waiting too long. After a failure it tries again after
+//! ever longer pauses.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use super::agenda::Item;
-use super::plan::{Effort, Task, plan};
-use super::{Maintenance, MaintenanceKind, checkpoint_if_due};
+use super::plan::{Effort, Plan, Work, plan};
+use super::{Maintenance, checkpoint_if_due};
 use crate::store::Shared;
 use crate::{Result, TableId};
 
-/// How many rounds a task waits for its rows to go cold.
+/// How many rounds a table's tasks wait for it to go cold.
 const PATIENCE_ROUNDS: u32 = 10;
 
 const MAX_PAUSE_ROUNDS: u32 = 64;
@@ -35,8 +35,8 @@ pub(crate) fn spawn(shared: Arc<Shared>) -> std::io::Result<JoinHandle<()>> {
     })
 }
 
-/// The tasks that earlier rounds left undone, by table, kind and first id.
-type Waiting = BTreeMap<(TableId, MaintenanceKind, u64), History>;
+/// The tables for which earlier rounds left work undone.
+type Waiting = BTreeMap<TableId, History>;
 
 #[derive(Default)]
 struct History {
@@ -48,64 +48,58 @@ struct History {
 
 fn run_round(shared: &Arc<Shared>, tables: BTreeSet<TableId>, mut earlier: Waiting) -> Waiting {
     let mut waiting = Waiting::new();
-    let mut made_writers_wait = false;
     for table in tables {
-        let tasks = plan(shared, table, Effort::Routine).unwrap_or_else(|error| {
-            tracing::warn!(%error, table = table.0, "maintenance could not be planned");
-            Vec::new()
-        });
-        // Stale rows wait for snapshots to end, which nothing announces.
-        let layout = shared.timeline.layout(table);
-        if !tasks.is_empty() || layout.is_ok_and(|layout| !layout.stale.is_empty()) {
-            shared.agenda.watch(table);
+        let mut history = earlier.remove(&table).unwrap_or_default();
+        let outcome = match history.pause_rounds.checked_sub(1) {
+            Some(rest) => {
+                history.pause_rounds = rest;
+                Ok(true)
+            }
+            None => look_at(shared, table, &mut history),
+        };
+        if shared.agenda.ensure_running().is_err() {
+            break;
         }
-        for task in tasks {
-            let key = (table, task.kind, task.ids.start);
-            let mut history = earlier.remove(&key).unwrap_or_default();
-            let outcome = attempt(shared, task, &mut history, &mut made_writers_wait);
-            if shared.writers.ensure_open().is_err() {
-                return waiting;
-            }
-            if let Err(error) = &outcome {
-                tracing::warn!(%error, table = table.0, "maintenance failed");
-                history.failures += 1;
-                history.pause_rounds = 2u32.saturating_pow(history.failures).min(MAX_PAUSE_ROUNDS);
-            }
-            if !outcome.unwrap_or(false) {
-                waiting.insert(key, history);
-            }
+        if let Err(error) = &outcome {
+            tracing::warn!(%error, table = table.0, "maintenance failed");
+            history.failures += 1;
+            history.pause_rounds = 2u32.saturating_pow(history.failures).min(MAX_PAUSE_ROUNDS);
+        }
+        if outcome.unwrap_or(true) {
+            shared.agenda.watch(table);
+            waiting.insert(table, history);
         }
     }
     waiting
 }
 
-/// Runs the task if its time has come. Returns whether it is done.
-fn attempt(
-    shared: &Arc<Shared>,
-    task: Task,
-    history: &mut History,
-    made_writers_wait: &mut bool,
-) -> Result<bool> {
-    let cold = history.changes.replace(task.changes) == Some(task.changes);
-    history.rounds = history.rounds.saturating_add(1);
-    if history.pause_rounds > 0 {
-        history.pause_rounds -= 1;
-        return Ok(false);
-    }
-    let overdue = history.rounds > PATIENCE_ROUNDS && task.may_stop_writers && !*made_writers_wait;
-    if !(cold || overdue || task.kind == MaintenanceKind::Purge) {
-        return Ok(false);
-    }
+/// Runs the tasks whose time has come. Returns whether the table needs another look.
+fn look_at(shared: &Arc<Shared>, table: TableId, history: &mut History) -> Result<bool> {
     let _maintenance = shared.maintenance.lock();
-    checkpoint_if_due(&shared.engine);
-    if overdue {
-        *made_writers_wait = true;
-        let step = Maintenance::new(shared, task);
-        return step.finish_exclusively().map(|()| true);
+    let Plan {
+        tasks,
+        has_more,
+        changes,
+    } = plan(shared, table, Effort::Routine)?;
+    let has_work = has_more || !tasks.is_empty();
+    let is_cold = history.changes.replace(changes) == Some(changes);
+    history.rounds += 1;
+    let is_overdue = history.rounds > PATIENCE_ROUNDS;
+    if is_overdue {
+        history.rounds = 0;
     }
-    // Earlier tasks take time, and a checkpoint may have done this one meanwhile.
-    if task.kind != MaintenanceKind::Purge && !task.is_current(shared) {
-        return Ok(false);
+    let mut outcome = Ok(has_work);
+    for task in tasks {
+        let is_due = match task.work {
+            Work::Purge(_) => true,
+            // A write during the copy would make it useless.
+            Work::Shrink(_) => is_cold,
+            Work::Freeze(_) | Work::Rewrite(_) => is_cold || is_overdue,
+        };
+        if is_due {
+            checkpoint_if_due(&shared.engine);
+            outcome = Maintenance::new(shared, task).finish().and(outcome);
+        }
     }
-    Maintenance::new(shared, task).finish()
+    outcome
 }

@@ -1,17 +1,20 @@
-//! Decides, from a table's layout, which maintenance is worth doing.
+//! Decides, from a table's files, which maintenance is worth doing.
 
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
+use std::sync::Arc;
 
-use super::MaintenanceKind;
+use super::{MaintenanceKind, PendingPurge};
+use crate::snapshot::Purpose;
 use crate::store::Shared;
-use crate::table::{Content, Extent, Layout};
-use crate::{Error, Result, TableId};
+use crate::table::{Stretch, heap_key};
+use crate::versions::{VersionedTree, Window};
+use crate::{Direction, Error, Result, Snapshot, TableId, TableView, TreeId};
 
-/// Roughly what a heap row takes in its page, beyond its own bytes.
-const HEAP_ROW_OVERHEAD_BYTES: u64 = 16;
+/// Roughly what an entry takes in its page, beyond its key and value.
+const ENTRY_OVERHEAD_BYTES: u64 = 8;
 
-/// The thread stops writers to shrink a heap file only if it copies less and frees more than this.
-const BUSY_HEAP_BYTES: u64 = 64 << 20;
+/// A copy is put off while this many of its rows have uncommitted changes, which it would miss.
+const BUSY_ROWS: u64 = 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Effort {
@@ -22,10 +25,11 @@ pub(crate) enum Effort {
 }
 
 impl Effort {
-    fn is_worth_rewriting(self, rows: u64, deleted: u64) -> bool {
+    /// Small segments count as larger, or a small busy table would be rewritten all the time.
+    fn is_worth_rewriting(self, rows: u64, overridden: u64, segment_rows: u64) -> bool {
         match self {
-            Self::Routine => 2 * deleted > rows,
-            Self::Thorough => 16 * deleted >= rows,
+            Self::Routine => 8 * overridden > rows.max(segment_rows / 16),
+            Self::Thorough => overridden > 0,
         }
     }
 
@@ -35,7 +39,7 @@ impl Effort {
         self == Self::Thorough || 2 * rows >= 3 * largest
     }
 
-    pub(super) fn is_worth_shrinking(self, file_bytes: u64, free_bytes: u64) -> bool {
+    fn is_worth_shrinking(self, file_bytes: u64, free_bytes: u64) -> bool {
         match self {
             Self::Routine => free_bytes >= 1 << 20 && free_bytes > file_bytes / 4 * 3,
             Self::Thorough => free_bytes >= 64 << 10 && free_bytes > file_bytes / 2,
@@ -47,131 +51,221 @@ impl Effort {
 #[derive(Clone)]
 pub(super) struct Task {
     pub(super) table: TableId,
-    pub(super) kind: MaintenanceKind,
-    pub(super) ids: Range<u64>,
-    /// Differs between two plans if the rows changed in between.
-    pub(super) changes: u64,
-    /// Whether the thread may make writers wait for it, if the rows never rest.
-    pub(super) may_stop_writers: bool,
+    pub(super) work: Work,
+}
+
+#[derive(Clone)]
+pub(super) enum Work {
+    Freeze(Range<u64>),
+    Rewrite(Range<u64>),
+    Purge(Arc<PendingPurge>),
+    /// The heap file, or else an index.
+    Shrink(Option<TreeId>),
 }
 
 impl Task {
-    fn new(layout: &Layout, kind: MaintenanceKind, ids: Range<u64>) -> Self {
-        let mut task = Self {
-            table: layout.table,
-            kind,
-            ids,
-            changes: 0,
-            may_stop_writers: true,
-        };
-        task.changes = task.changes_in(layout);
-        task
-    }
-
-    /// The extents that the task works on, as they are in `layout`.
-    fn extents<'a>(&self, layout: &'a Layout) -> impl Iterator<Item = &'a Extent> {
-        let extents = layout.extents.iter_from(self.ids.start);
-        extents.take_while(|extent| self.ids.contains(&extent.ids.start))
-    }
-
-    /// The extents that a freeze or rewrite is to copy: none, if another step has overtaken it.
-    pub(super) fn sources(&self, layout: &Layout) -> Vec<Extent> {
-        let is_as_planned = |extent: &Extent| match extent.content {
-            Content::Heap { .. } => self.kind == MaintenanceKind::Freeze,
-            // One that has been merged with later rows may no longer fit beside the others.
-            Content::Frozen { .. } => {
-                self.kind == MaintenanceKind::Rewrite && extent.ids.end <= self.ids.end
-            }
-        };
-        match self.extents(layout).all(is_as_planned) {
-            true => self.extents(layout).cloned().collect(),
-            false => Vec::new(),
+    pub(super) fn kind(&self) -> MaintenanceKind {
+        match self.work {
+            Work::Freeze(_) => MaintenanceKind::Freeze,
+            Work::Rewrite(_) => MaintenanceKind::Rewrite,
+            Work::Purge(_) => MaintenanceKind::Purge,
+            Work::Shrink(None) => MaintenanceKind::ShrinkHeap,
+            Work::Shrink(Some(_)) => MaintenanceKind::ShrinkIndex,
         }
-    }
-
-    fn changes_in(&self, layout: &Layout) -> u64 {
-        self.extents(layout).map(|extent| extent.changes).sum()
-    }
-
-    pub(super) fn is_current(&self, shared: &Shared) -> bool {
-        let layout = shared.timeline.layout(self.table);
-        layout.is_ok_and(|layout| self.changes_in(&layout) == self.changes)
     }
 }
 
-/// The tasks that are pending for a table: none, if it has been dropped. They do not overlap.
-pub(super) fn plan(shared: &Shared, table: TableId, effort: Effort) -> Result<Vec<Task>> {
-    shared.writers.ensure_open()?;
-    let layout = match shared.timeline.layout(table) {
-        Err(Error::InvalidInput(_)) => return Ok(Vec::new()),
-        layout => layout?,
+#[derive(Default)]
+pub(super) struct Plan {
+    /// They do not overlap.
+    pub(super) tasks: Vec<Task>,
+    /// Whether more work waits for snapshots or transactions to end.
+    pub(super) has_more: bool,
+    /// Differs between two plans if the table changed in between.
+    pub(super) changes: u64,
+}
+
+/// What is pending for a table: nothing, if it has been dropped.
+pub(super) fn plan(shared: &Shared, table: TableId, effort: Effort) -> Result<Plan> {
+    shared.agenda.ensure_running()?;
+    let heap = match shared.timeline.layout(table) {
+        Err(Error::InvalidInput(_)) => None,
+        layout => Some(layout?.heap.clone()),
     };
-    let segment_rows = shared.options.segment_rows;
-    let mut tasks = Vec::new();
-    for ids in layout.stale.iter() {
-        if !shared.timeline.is_read_from_heap(table, ids) {
-            tasks.push(Task::new(&layout, MaintenanceKind::Purge, ids.clone()));
+    let is_current = |other: &Arc<_>| heap.as_ref().is_some_and(|heap| Arc::ptr_eq(heap, other));
+    let is_own = |purge: &&Arc<PendingPurge>| is_current(&purge.heap);
+    let own_purges: Vec<_> = shared
+        .purges
+        .lock()
+        .iter()
+        .filter(is_own)
+        .cloned()
+        .collect();
+    let Some((end, mut barred)) = heap.as_ref().map(|heap| heap.ids_in_use()) else {
+        return Ok(Plan::default());
+    };
+    let view = match Snapshot::new(&shared.timeline, Purpose::Reading).into_table(table) {
+        Ok(view) if is_current(&view.layout.heap) => view,
+        // The commit that replaced it has asked for another look.
+        Ok(_) | Err(Error::InvalidInput(_)) => return Ok(Plan::default()),
+        Err(error) => return Err(error),
+    };
+    let mut planner = Planner {
+        shared,
+        effort,
+        end,
+        plan: Plan {
+            tasks: Vec::new(),
+            has_more: !own_purges.is_empty(),
+            changes: view.layout.heap.changes(),
+        },
+        view: &view,
+    };
+    for purge in &own_purges {
+        barred.push(purge.ids.clone());
+        if purge.is_due(shared) {
+            planner.add(Work::Purge(purge.clone()));
         }
     }
-    let extents: Vec<&Extent> = layout.extents.iter().collect();
-    let mut rest = &extents[..];
-    while let [first, later @ ..] = rest {
-        let (kind, count) = if first.segment().is_some() {
-            let count = segments_to_rewrite(rest, segment_rows, effort);
-            (MaintenanceKind::Rewrite, count)
-        } else {
-            let full = !later.is_empty() || first.ids.end - first.ids.start >= segment_rows;
-            let due = shared.options.freezing && (full || effort == Effort::Thorough);
-            (MaintenanceKind::Freeze, usize::from(due))
-        };
-        if let Some(last) = rest[..count].last() {
-            tasks.push(Task::new(&layout, kind, first.ids.start..last.ids.end));
-        }
-        rest = &rest[count.max(1)..];
+    barred.sort_by_key(|ids| ids.start);
+    let mut start = 0;
+    for ids in barred.into_iter().chain(std::iter::once(end..end)) {
+        planner.plan_copies(start..ids.start.min(end))?;
+        start = start.max(ids.end);
     }
     // The other tasks leave less to copy.
-    if tasks.is_empty() {
-        tasks.extend(shrink_heap(&layout, effort)?);
+    if planner.plan.tasks.is_empty() && own_purges.is_empty() {
+        planner.plan_shrinking()?;
     }
-    Ok(tasks)
+    Ok(planner.plan)
 }
 
-/// How many of the leading extents to replace by one segment. The first is a segment.
-fn segments_to_rewrite(extents: &[&Extent], segment_rows: u64, effort: Effort) -> usize {
-    let first = extents[0];
-    let stored = first.segment().map_or(0, |file| file.rows.into());
-    let mut count = usize::from(effort.is_worth_rewriting(stored, stored - first.live_rows()));
-    let (mut rows, mut largest) = (first.live_rows(), first.live_rows());
-    for (index, next) in extents.iter().enumerate().skip(1) {
-        rows += next.live_rows();
-        largest = largest.max(next.live_rows());
-        let fits = rows <= segment_rows && next.ids.end - first.ids.start <= u32::MAX.into();
-        if !fits || next.segment().is_none() {
-            break;
-        }
-        if effort.is_worth_merging(rows, largest) {
-            count = index + 1;
-        }
-    }
-    count
+struct Planner<'a> {
+    shared: &'a Shared,
+    view: &'a TableView,
+    effort: Effort,
+    /// No row had this id or a later one when planning began.
+    end: u64,
+    plan: Plan,
 }
 
-fn shrink_heap(layout: &Layout, effort: Effort) -> Result<Option<Task>> {
-    let file_bytes = layout.heap.file_bytes()?;
-    let mut free_bytes = layout.heap.free_bytes()?;
-    if effort == Effort::Thorough {
-        // Half-empty pages and stale rows are not on the free list. Only an estimate finds them,
-        // which long rows can mislead, so routine work does not trust it.
-        let used = layout.extents.iter().map(|extent| match extent.content {
-            Content::Heap { rows, bytes } => bytes + rows * HEAP_ROW_OVERHEAD_BYTES,
-            Content::Frozen { .. } => 0,
-        });
-        free_bytes = free_bytes.max(file_bytes.saturating_sub(used.sum()));
+impl Planner<'_> {
+    fn add(&mut self, work: Work) {
+        let table = self.view.layout.table;
+        self.plan.tasks.push(Task { table, work });
     }
-    let copied_bytes = file_bytes.saturating_sub(free_bytes);
-    let task = || Task {
-        may_stop_writers: copied_bytes < BUSY_HEAP_BYTES && free_bytes > BUSY_HEAP_BYTES,
-        ..Task::new(layout, MaintenanceKind::ShrinkHeap, 0..u64::MAX)
-    };
-    Ok(effort.is_worth_shrinking(file_bytes, free_bytes).then(task))
+
+    fn plan_copies(&mut self, ids: Range<u64>) -> Result<()> {
+        if ids.is_empty() {
+            return Ok(());
+        }
+        let heap = &self.view.layout.heap;
+        let mut run: Vec<(Stretch, u64)> = Vec::new();
+        for stretch in self.view.layout.stretches(ids) {
+            if stretch.extent.is_some() {
+                let overridden = heap.estimate(&stretch.ids)?;
+                run.push((stretch, overridden));
+            } else if let Some(first) = heap.first_id(&stretch.ids)? {
+                self.plan_rewrites(&std::mem::take(&mut run))?;
+                self.plan_freezes(first..stretch.ids.end)?;
+            }
+        }
+        self.plan_rewrites(&run)
+    }
+
+    /// `ids` lie between extents, and the heap has an entry for the first.
+    fn plan_freezes(&mut self, ids: Range<u64>) -> Result<()> {
+        let (options, heap) = (&self.shared.options, &self.view.layout.heap);
+        let mut next = Some(ids.start).filter(|_| options.freezing);
+        while let Some(start) = next {
+            let full_end = start.saturating_add(options.segment_rows);
+            let end = full_end.min(ids.end);
+            if end == full_end || end < self.end || self.effort == Effort::Thorough {
+                self.add_copy(Work::Freeze, start..end)?;
+            }
+            next = heap.first_id(&(end..ids.end))?;
+        }
+        Ok(())
+    }
+
+    /// `run` has extents with nothing between them, each with how many of its rows are overridden.
+    fn plan_rewrites(&mut self, mut run: &[(Stretch, u64)]) -> Result<()> {
+        let segment_rows = self.shared.options.segment_rows;
+        let rows_of = |stretch: &Stretch| stretch.extent.map_or(0, |extent| u64::from(extent.rows));
+        while let [(first, overridden), later @ ..] = run {
+            let (mut rows, mut largest) = (rows_of(first), rows_of(first));
+            let mut count = usize::from(self.effort.is_worth_rewriting(
+                rows,
+                *overridden,
+                segment_rows,
+            ));
+            for (index, (next, _)) in later.iter().enumerate() {
+                rows += rows_of(next);
+                largest = largest.max(rows_of(next));
+                if rows > segment_rows || next.ids.end - first.ids.start > u32::MAX.into() {
+                    break;
+                }
+                if self.effort.is_worth_merging(rows, largest) {
+                    count = index + 2;
+                }
+            }
+            if let Some((last, _)) = run[..count].last() {
+                self.add_copy(Work::Rewrite, first.ids.start..last.ids.end)?;
+            }
+            run = &run[count.max(1)..];
+        }
+        Ok(())
+    }
+
+    fn add_copy(&mut self, work: fn(Range<u64>) -> Work, ids: Range<u64>) -> Result<()> {
+        let heap = &self.view.layout.heap;
+        let limit = heap.estimate(&ids)?.div_ceil(2).clamp(1, BUSY_ROWS);
+        let (low, high) = (heap_key(ids.start), heap_key(ids.end));
+        let window = Window::new(&low, Some(&high), Direction::Forward);
+        let mut window = window.at_most(limit as usize, usize::MAX);
+        let unseen = self.view.snapshot.unseen(&heap.rows)?;
+        unseen.fill(&mut window)?;
+        let overlap = |born: Range<u64>| born.end.min(ids.end) - born.start.max(ids.start);
+        let unborn: u64 = unseen.unborn(ids.clone()).map(overlap).sum();
+        drop(unseen);
+        match unborn + (window.images().len() as u64) < limit {
+            true => self.add(work(ids)),
+            false => self.plan.has_more = true,
+        }
+        Ok(())
+    }
+
+    fn plan_shrinking(&mut self) -> Result<()> {
+        let layout = &self.view.layout;
+        if self.is_worth_shrinking(&layout.heap.rows)? {
+            self.add(Work::Shrink(None));
+        }
+        for (index, entries) in &layout.indexes {
+            if self.is_worth_shrinking(entries)? {
+                self.add(Work::Shrink(Some(*index)));
+            }
+        }
+        Ok(())
+    }
+
+    fn is_worth_shrinking(&self, entries: &VersionedTree) -> Result<bool> {
+        let tree = entries.tree();
+        let file_bytes = tree.file_bytes()?;
+        if self.effort == Effort::Routine {
+            return Ok(self
+                .effort
+                .is_worth_shrinking(file_bytes, tree.free_bytes()?));
+        }
+        // Half-empty pages are not on the free list, so only counting finds them.
+        let mut unused_bytes = file_bytes;
+        tree.scan_range(&[], None, Direction::Forward, &mut |key, value| {
+            let used = (key.len() + value.len()) as u64 + ENTRY_OVERHEAD_BYTES;
+            unused_bytes = unused_bytes.saturating_sub(used);
+            match self.effort.is_worth_shrinking(file_bytes, unused_bytes) {
+                true => ControlFlow::Continue(()),
+                false => ControlFlow::Break(()),
+            }
+        })?;
+        Ok(self.effort.is_worth_shrinking(file_bytes, unused_bytes))
+    }
 }

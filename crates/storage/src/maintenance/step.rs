@@ -1,17 +1,21 @@
-//! One step of maintenance: copy rows from a snapshot, then swap the copy in.
+//! One step of maintenance: write new files, then swap them in.
 //!
-//! Writers go on during the copy. The swap is a transaction, so no other is open, and it happens
-//! only if no commit has touched the copied rows since the snapshot.
+//! Writers go on during the copy. New segments can be swapped in whatever they have done, since
+//! their changes are in the heap file, which overrides segments. A smaller tree can be swapped in
+//! only if nobody has written to the table meanwhile.
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
-use super::checkpoint_if_due;
-use super::plan::Task;
-use crate::snapshot::{HeapReader, Morsel};
-use crate::store::{SegmentBuilder, Shared, Turn};
-use crate::table::{Extent, Layout, heap_key};
-use crate::transaction::adopt;
-use crate::{Error, NewFile, PendingSegment, Result, Snapshot, Transaction};
+use super::plan::{Task, Work};
+use super::{PendingPurge, copy};
+use crate::snapshot::Purpose;
+use crate::store::Shared;
+use crate::table::Layout;
+use crate::{
+    Error, LockMode, LockTarget, NewFile, PendingSegment, Result, Snapshot, Transaction, TreeId,
+};
 
 /// What a step of maintenance does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,12 +23,14 @@ use crate::{Error, NewFile, PendingSegment, Result, Snapshot, Transaction};
 pub enum MaintenanceKind {
     /// Copies a range of heap rows into a segment.
     Freeze,
-    /// Replaces neighbouring segments by one that has only their live rows.
+    /// Replaces neighbouring segments by one that has their rows as they are now.
     Rewrite,
     /// Frees the heap pages of rows that have been frozen.
     Purge,
     /// Replaces a heap file that is mostly free by a smaller one.
     ShrinkHeap,
+    /// The same for an index.
+    ShrinkIndex,
 }
 
 /// One step of maintenance. Dropping it unfinished changes nothing.
@@ -35,17 +41,27 @@ pub struct Maintenance {
 }
 
 enum Prepared {
-    Segment {
-        sources: Vec<Extent>,
-        segment: PendingSegment,
+    Segments {
+        source: Source,
+        watcher: Snapshot,
+        ids: Range<u64>,
+        segments: Vec<(Range<u64>, PendingSegment)>,
     },
-    Heap {
-        source: Arc<Layout>,
+    Tree {
+        source: Source,
+        changes: u64,
+        index: Option<TreeId>,
         file: NewFile,
     },
-    Purge,
-    /// The table or the rows are gone, or another step has moved them.
+    Purge(Arc<PendingPurge>),
+    /// The table is gone, or a transaction or another step is in the way.
     Nothing,
+}
+
+/// What a copy was made from.
+struct Source {
+    layout: Arc<Layout>,
+    generation: u64,
 }
 
 impl Maintenance {
@@ -58,156 +74,164 @@ impl Maintenance {
     }
 
     pub fn kind(&self) -> MaintenanceKind {
-        self.task.kind
+        self.task.kind()
     }
 
     /// Does the slow part, which neither waits for writers nor stops them.
     pub fn prepare(&mut self) -> Result<()> {
         if self.prepared.is_none() {
-            self.prepared = Some(self.copy()?);
+            self.prepared = Some(match &self.task.work {
+                Work::Freeze(ids) | Work::Rewrite(ids) => self.copy_rows(ids.clone())?,
+                Work::Shrink(index) => self.copy_tree(*index)?,
+                Work::Purge(purge) => Prepared::Purge(purge.clone()),
+            });
         }
         Ok(())
     }
 
-    /// Prepares the step if need be, waits until no transaction is open, and commits it. Returns
-    /// false, having changed nothing, if a writer changed the rows after they were copied, or if
-    /// another step has overtaken this one.
+    /// Prepares the step if need be, and commits it. Returns false, having changed nothing, if a
+    /// transaction is in the way or another step has overtaken this one.
     pub fn finish(mut self) -> Result<bool> {
         self.prepare()?;
-        let turn = self.shared.writers.wait()?;
-        self.swap(turn)
-    }
-
-    /// Keeps writers out from the start, so that none can make the copy useless.
-    pub(super) fn finish_exclusively(mut self) -> Result<()> {
-        let turn = self.shared.writers.wait()?;
-        self.prepare()?;
-        self.swap(turn).map(drop)
-    }
-
-    fn copy(&self) -> Result<Prepared> {
-        let snapshot = Snapshot::new(&self.shared.timeline);
-        let layout = match snapshot.layout(self.task.table) {
-            Err(Error::InvalidInput(_)) => return Ok(Prepared::Nothing),
-            layout => layout?,
-        };
-        Ok(match self.task.kind {
-            MaintenanceKind::Freeze | MaintenanceKind::Rewrite => {
-                let sources = self.task.sources(&layout);
-                if sources.is_empty() {
-                    return Ok(Prepared::Nothing);
+        match self.prepared.take() {
+            Some(Prepared::Segments {
+                source,
+                watcher,
+                ids,
+                segments,
+            }) => self.swap_segments(&source, watcher, ids, segments),
+            Some(Prepared::Tree {
+                source,
+                changes,
+                index,
+                file,
+            }) => {
+                let _swapping = self.shared.purges.lock();
+                let Some((transaction, current)) = self.lock(&source, LockMode::SHARED) else {
+                    return Ok(false);
+                };
+                if !Arc::ptr_eq(&current, &source.layout) || current.heap.changes() != changes {
+                    return Ok(false);
                 }
-                let segment = self.copy_to_segment(&snapshot, &layout, &sources)?;
-                Prepared::Segment { sources, segment }
+                transaction.commit_new_file(&current, index, file)?;
+                current.heap.generation.fetch_add(1, SeqCst);
+                Ok(true)
             }
-            MaintenanceKind::ShrinkHeap => Prepared::Heap {
-                file: self.copy_heap(&snapshot, &layout)?,
-                source: layout,
-            },
-            MaintenanceKind::Purge => Prepared::Purge,
+            Some(Prepared::Purge(purge)) => purge.run(&self.shared).map(|()| true),
+            _ => Ok(false),
+        }
+    }
+
+    fn source(&self) -> Result<Option<Source>> {
+        let _swapping = self.shared.purges.lock();
+        Ok(match self.shared.timeline.layout(self.task.table) {
+            Err(Error::InvalidInput(_)) => None,
+            layout => {
+                let layout = layout?;
+                let generation = layout.heap.generation.load(SeqCst);
+                Some(Source { layout, generation })
+            }
         })
     }
 
-    /// A copy can take minutes, and meanwhile no other thread checkpoints for the writers.
-    fn pause(&self) -> Result<()> {
-        self.shared.writers.ensure_open()?;
-        checkpoint_if_due(&self.shared.engine);
-        Ok(())
+    fn copy_rows(&self, ids: Range<u64>) -> Result<Prepared> {
+        let Some(source) = self.source()?.filter(|s| s.layout.heap.cover(ids.end)) else {
+            return Ok(Prepared::Nothing);
+        };
+        let watcher = Snapshot::new(&self.shared.timeline, Purpose::Watching);
+        let snapshot = Snapshot::new(&self.shared.timeline, Purpose::Reading);
+        let view = match snapshot.into_table(self.task.table) {
+            Err(Error::InvalidInput(_)) => return Ok(Prepared::Nothing),
+            view => view?,
+        };
+        let extents = view.layout.extents.iter().map(|extent| &extent.ids);
+        let mut overlapping =
+            extents.filter(|other| other.start < ids.end && ids.start < other.end);
+        let is_as_planned = match self.task.work {
+            Work::Freeze(_) => overlapping.next().is_none(),
+            _ => overlapping.all(|other| ids.start <= other.start && other.end <= ids.end),
+        };
+        if !is_as_planned || !source.has_columns_and_heap_of(&view.layout) {
+            return Ok(Prepared::Nothing);
+        }
+        Ok(Prepared::Segments {
+            segments: copy::to_segments(&self.shared, &view, ids.clone())?,
+            source,
+            watcher,
+            ids,
+        })
     }
 
-    fn copy_to_segment(
+    fn copy_tree(&self, index: Option<TreeId>) -> Result<Prepared> {
+        let Some(source) = self.source()? else {
+            return Ok(Prepared::Nothing);
+        };
+        // With no writer open now and no change later, the latest entries are the committed ones.
+        let Some((no_writers, layout)) = self.lock(&source, LockMode::SHARED) else {
+            return Ok(Prepared::Nothing);
+        };
+        let changes = layout.heap.changes();
+        drop(no_writers);
+        let tree = match index.map(|index| layout.index(index)) {
+            None => layout.heap.rows.tree(),
+            Some(Ok(entries)) => entries.tree(),
+            Some(Err(_)) => return Ok(Prepared::Nothing),
+        };
+        Ok(Prepared::Tree {
+            file: copy::to_tree(&self.shared, &tree)?,
+            source: Source { layout, ..source },
+            changes,
+            index,
+        })
+    }
+
+    /// A transaction that has the table locked, and its layout, if the copy still fits that.
+    fn lock(&self, source: &Source, mode: LockMode) -> Option<(Transaction, Arc<Layout>)> {
+        let transaction = Transaction::begin(&self.shared);
+        let locker = transaction.locker();
+        // It changes no row, but it changes files, which a check of the database must not meet.
+        let is_free = locker.try_lock(LockTarget::Database, LockMode::INTENTION_EXCLUSIVE)
+            && locker.try_lock(LockTarget::Table(self.task.table), mode);
+        is_free.then_some(())?;
+        let current = self.shared.timeline.layout(self.task.table).ok()?;
+        let is_first = current.heap.generation.load(SeqCst) == source.generation;
+        (is_first && source.has_columns_and_heap_of(&current)).then_some((transaction, current))
+    }
+
+    fn swap_segments(
         &self,
-        snapshot: &Snapshot,
-        layout: &Arc<Layout>,
-        sources: &[Extent],
-    ) -> Result<PendingSegment> {
-        let first_id = sources[0].ids.start;
-        let mut builder = SegmentBuilder::new(&self.shared.engine, &layout.schema)?;
-        let morsels = sources
-            .iter()
-            .flat_map(|extent| Morsel::of_extent(snapshot, layout, extent));
-        for morsel in morsels {
-            let mut reader = morsel.open()?;
-            while let Some(mut vector) = reader.next_vector()? {
-                self.pause()?;
-                let columns = (0..layout.schema.columns().len())
-                    .map(|column| vector.column(column))
-                    .collect::<Result<Vec<_>>>()?;
-                let ids = vector.row_ids();
-                let offsets = ids.values().iter().map(|id| (id - first_id) as u32);
-                builder.append(&columns, Some(&offsets.collect::<Vec<_>>()))?;
-            }
-        }
-        let segment = builder.finish()?;
-        let live_rows: u64 = sources.iter().map(Extent::live_rows).sum();
-        // The sources are about to be thrown away, so a doubt must stop the step.
-        if u64::from(segment.rows) != live_rows {
-            let (ids, found) = (&self.task.ids, segment.rows);
-            let detail = format!("ids {ids:?} have {found} rows, not {live_rows}");
-            return Err(Error::corrupt(layout.heap.path(), 0, detail));
-        }
-        Ok(segment)
-    }
-
-    fn copy_heap(&self, snapshot: &Snapshot, layout: &Layout) -> Result<NewFile> {
-        let mut builder = self.shared.engine.build_tree()?;
-        for extent in layout.extents.iter().filter(|e| e.segment().is_none()) {
-            let ids = extent.ids.clone();
-            let mut reader = HeapReader::new(snapshot.clone(), layout.heap.clone(), ids);
-            while let Some(block) = reader.next_block()? {
-                self.pause()?;
-                for (id, row) in block.iter() {
-                    builder.push(&heap_key(id.0), row)?;
-                }
-            }
-        }
-        builder.finish()
-    }
-
-    fn swap(self, turn: Turn) -> Result<bool> {
-        let Self {
-            shared,
-            task,
-            prepared,
-        } = self;
-        let Ok(current) = shared.timeline.layout(task.table) else {
+        source: &Source,
+        watcher: Snapshot,
+        ids: Range<u64>,
+        segments: Vec<(Range<u64>, PendingSegment)>,
+    ) -> Result<bool> {
+        let mut purges = self.shared.purges.lock();
+        let Some((mut transaction, current)) = self.lock(source, LockMode::INTENTION_SHARED) else {
             return Ok(false);
         };
-        let unchanged = |source: &Extent| {
-            let now = current.extents.get(source.ids.start);
-            now.is_some_and(|now| now.ids == source.ids && now.changes == source.changes)
-        };
-        let mut transaction = Transaction::begin(&shared, turn)?;
-        let counters = shared.engine.counters();
-        let counter = match prepared {
-            Some(Prepared::Segment { sources, segment }) if sources.iter().all(unchanged) => {
-                transaction.edit(task.table, |draft, writer| {
-                    let mut adopted = adopt(writer, &current.schema, vec![segment])?;
-                    draft.replace_extents(writer, &sources, adopted.remove(0))
-                })?;
-                Some(match sources[0].segment() {
-                    Some(_) => &counters.segments_rewritten,
-                    None => &counters.segments_frozen,
-                })
-            }
-            Some(Prepared::Heap { source, file }) if Arc::ptr_eq(&source, &current) => {
-                transaction.edit(task.table, |draft, writer| {
-                    let heap = writer.adopt_tree(file)?;
-                    draft.replace_heap(writer, heap)
-                })?;
-                None
-            }
-            // No snapshot read the range when it was planned, and no later one can.
-            Some(Prepared::Purge) if current.stale.contains(&task.ids) => {
-                transaction.edit(task.table, |draft, writer| draft.purge(writer, &task.ids))?;
-                None
-            }
-            _ => return Ok(false),
-        };
+        transaction.replace_extents(&current, ids.clone(), segments)?;
         transaction.commit()?;
-        if let Some(counter) = counter {
-            counter.add(1);
+        current.heap.generation.fetch_add(1, SeqCst);
+        purges.push(Arc::new(PendingPurge {
+            table: self.task.table,
+            heap: current.heap.clone(),
+            ids,
+            watcher,
+            swapped: self.shared.timeline.now(),
+        }));
+        self.shared.agenda.watch(self.task.table);
+        let counters = self.shared.engine.counters();
+        match self.task.work {
+            Work::Freeze(_) => counters.segments_frozen.add(1),
+            _ => counters.segments_rewritten.add(1),
         }
         Ok(true)
+    }
+}
+
+impl Source {
+    fn has_columns_and_heap_of(&self, other: &Layout) -> bool {
+        Arc::ptr_eq(&self.layout.heap, &other.heap)
+            && Arc::ptr_eq(&self.layout.schema, &other.schema)
     }
 }

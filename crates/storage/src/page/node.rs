@@ -14,6 +14,8 @@ use super::{
     MAX_KEY_BYTES, PREFIX_AT, Page, PageId, PageKind,
 };
 
+/// How far from a guessed slot the search looks next.
+const GUESS_SPREAD: usize = 7;
 const SLOT_BYTES: usize = 2;
 const OFFSET_MASK: usize = 0x1fff;
 const SPILLED: usize = 0x2000;
@@ -164,15 +166,40 @@ impl Page {
             return Err(if key < self.prefix() { 0 } else { self.count() });
         };
         let (mut low, mut high) = (0, self.count());
+        let (mut guess, mut guesses_left) = (self.guess_slot(suffix), 2);
         while low < high {
-            let middle = (low + high) / 2;
+            let near = guess.filter(|slot| guesses_left > 0 && (low..high).contains(slot));
+            let middle = near.unwrap_or((low + high) / 2);
+            guesses_left -= 1;
             match compare(self.suffix(middle), suffix) {
-                Ordering::Less => low = middle + 1,
+                Ordering::Less => (low, guess) = (middle + 1, near.map(|slot| slot + GUESS_SPREAD)),
                 Ordering::Equal => return Ok(middle),
-                Ordering::Greater => high = middle,
+                Ordering::Greater => {
+                    (high, guess) = (middle, near.and_then(|slot| slot.checked_sub(GUESS_SPREAD)))
+                }
             }
         }
         Err(low)
+    }
+
+    /// Where the key would be if the keys were spread evenly, as row ids and most numbers are.
+    /// Each step of a plain binary search misses the processor's cache.
+    fn guess_slot(&self, suffix: &[u8]) -> Option<usize> {
+        let last = self
+            .count()
+            .checked_sub(1)
+            .filter(|last| *last > 4 * GUESS_SPREAD)?;
+        let leading = |key: &[u8]| {
+            (0..4).fold(0, |number, at| {
+                number << 8 | u64::from(key.get(at).copied().unwrap_or(0))
+            })
+        };
+        let first = leading(self.suffix(0));
+        let (offset, span) = (
+            leading(suffix).checked_sub(first)?,
+            leading(self.suffix(last)).checked_sub(first)?,
+        );
+        Some((offset.min(span) * last as u64).checked_div(span)? as usize)
     }
 
     /// Whether the node has cells and `key` sorts after them all.

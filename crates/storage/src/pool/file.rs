@@ -1,6 +1,6 @@
 //! A file of pages, opened when first used.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 use crate::disk::{Disk, DiskFile};
@@ -10,7 +10,7 @@ use crate::{Error, FileId, Result};
 pub(crate) struct PageFile {
     pub(crate) id: FileId,
     name: String,
-    path: PathBuf,
+    path: Arc<Path>,
     disk: Arc<dyn Disk>,
     handle: OnceLock<Arc<dyn DiskFile>>,
 }
@@ -19,14 +19,14 @@ impl PageFile {
     pub(crate) fn new(disk: Arc<dyn Disk>, id: FileId, name: String) -> Self {
         Self {
             id,
-            path: disk.path().join(&name),
+            path: disk.path().join(&name).into(),
             name,
             disk,
             handle: OnceLock::new(),
         }
     }
 
-    pub(crate) fn path(&self) -> &Path {
+    pub(crate) fn path(&self) -> &Arc<Path> {
         &self.path
     }
 

@@ -1,46 +1,72 @@
-//! The format of a row in a heap file: its schema version, then a [`tuple`] of its values.
+//! The format of a row in a heap file: how many fields it has, then a [`tuple`] of them.
 //!
-//! Any column of a row is found without reading the others, so a scan decodes only the columns
-//! and rows that it needs. The page that holds a row holds its checksum.
+//! A column's field is the one at its id. A dropped column's is NULL, and a row from before a
+//! column was added is too short to have one. Any column of a row is found without reading the
+//! others, so a scan decodes only the columns and rows that it needs. The page that holds a row
+//! holds its checksum.
 
 #[cfg(test)]
 mod tests;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
 
-use arrow_array::ArrayRef;
+use arrow_array::{ArrayRef, BooleanArray, Scalar};
 use arrow_buffer::Buffer;
 
 use crate::column::tuple::{self, Fields, Tuple};
 use crate::column::{Rows, Span, ValueEncoder};
 use crate::wire::{Reader, put_varint};
-use crate::{Error, Result, RowId, TableSchema};
+use crate::{Datum, Error, Result, RowId, TableSchema};
 
 /// Writes the rows of one batch.
 pub(crate) struct RowEncoder {
-    version: u32,
-    columns: Vec<ValueEncoder>,
+    fields: Vec<Option<ValueEncoder>>,
 }
 
 impl RowEncoder {
     pub(crate) fn new(schema: &TableSchema, columns: &[ArrayRef]) -> Result<Self> {
         schema.check_arrays(columns)?;
-        Ok(Self {
-            version: schema.version(),
-            columns: columns
-                .iter()
-                .map(|array| ValueEncoder::new(array))
-                .collect(),
-        })
+        let mut fields: Vec<_> = (0..schema.fields()).map(|_| None).collect();
+        for (column, array) in schema.columns().iter().zip(columns) {
+            fields[column.id.0 as usize] = Some(ValueEncoder::new(array));
+        }
+        Ok(Self { fields })
     }
 
     /// Appends the batch's row at position `row`.
     pub(crate) fn encode(&self, row: usize, out: &mut Vec<u8>) {
-        put_varint(out, self.version.into());
-        tuple::write(self.columns.len(), out, |column, out| {
-            self.columns[column].write(row, out)
+        put_varint(out, self.fields.len() as u64);
+        tuple::write(self.fields.len(), out, |field, out| {
+            (self.fields[field].as_ref()).is_some_and(|values| values.write(row, out))
         });
     }
+}
+
+/// Appends the row that has a value for each column.
+pub(crate) fn encode_values(
+    schema: &TableSchema,
+    values: &[Datum],
+    out: &mut Vec<u8>,
+) -> Result<()> {
+    let columns = schema.columns();
+    let mut pairs = values.iter().zip(columns);
+    if values.len() != columns.len() || !pairs.all(|(value, spec)| value.fits(&spec.data_type)) {
+        return Err(Error::InvalidInput(
+            "the values do not fit the table's columns".to_owned(),
+        ));
+    }
+    put_varint(out, schema.fields() as u64);
+    tuple::write(schema.fields(), out, |field, out| {
+        let has_id = |at: &usize| {
+            columns
+                .get(*at)
+                .is_some_and(|spec| spec.id.0 as usize == field)
+        };
+        let position = std::iter::once(field).chain(0..columns.len()).find(has_id);
+        position.is_some_and(|position| values[position].write(out))
+    });
+    Ok(())
 }
 
 /// Gathers encoded rows for a [`Vector`](crate::Vector).
@@ -52,6 +78,35 @@ pub(crate) struct RowBlock {
 }
 
 impl RowBlock {
+    pub(crate) fn with_capacity(rows: usize, bytes: usize) -> Self {
+        Self {
+            ids: Vec::with_capacity(rows),
+            spans: Vec::with_capacity(rows),
+            bytes: Vec::with_capacity(bytes),
+        }
+    }
+
+    /// Takes back the last row.
+    pub(crate) fn pop(&mut self) {
+        self.ids.pop();
+        // Its start has wrapped if the block is too large, which decoding must still find out.
+        let length = self.spans.pop().map_or(0, |span| span.len);
+        self.bytes.truncate(self.bytes.len() - length as usize);
+    }
+
+    /// Leaves out the rows that `keep` refuses. Their bytes stay.
+    pub(crate) fn retain(&mut self, mut keep: impl FnMut(RowId, &[u8]) -> bool) {
+        let mut kept = 0;
+        for row in 0..self.len() {
+            if keep(self.ids[row], &self.bytes[self.spans[row].range()]) {
+                (self.ids[kept], self.spans[kept]) = (self.ids[row], self.spans[row]);
+                kept += 1;
+            }
+        }
+        self.ids.truncate(kept);
+        self.spans.truncate(kept);
+    }
+
     pub(crate) fn push(&mut self, id: RowId, row: &[u8]) {
         self.ids.push(id);
         self.spans.push(Span {
@@ -82,27 +137,23 @@ pub(crate) struct HeapRows {
     /// `None` for a row that is malformed, which is reported if it is read.
     tuples: Vec<Option<Tuple>>,
     bytes: Buffer,
-    source: PathBuf,
+    source: Arc<Path>,
 }
 
 impl HeapRows {
-    pub(crate) fn new(schema: &TableSchema, block: RowBlock, source: &Path) -> Self {
+    pub(crate) fn new(schema: &TableSchema, block: RowBlock, source: Arc<Path>) -> Self {
         let tuple_of = |span: &Span| {
             let mut reader = Reader::new(span.of(&block.bytes)?);
-            reader
+            let fields = reader
                 .varint()
-                .filter(|version: &u32| *version == schema.version())?;
-            Tuple::read(
-                &block.bytes,
-                span.skip(reader.position())?,
-                schema.columns().len(),
-            )
+                .filter(|fields| *fields <= schema.fields())?;
+            Tuple::read(&block.bytes, span.skip(reader.position())?, fields)
         };
         Self {
             tuples: block.spans.iter().map(tuple_of).collect(),
             ids: block.ids,
             bytes: Buffer::from_vec(block.bytes),
-            source: source.to_owned(),
+            source,
         }
     }
 
@@ -122,17 +173,33 @@ impl HeapRows {
         }
         let bytes = self.bytes.as_slice();
         let count = rows.count(self.ids.len());
+        let id = schema.columns()[column].id.0 as usize;
         let mut fields = Fields::with_capacity(count);
+        let mut lacking = Vec::new();
         for index in 0..count {
             let row = match rows {
                 Rows::All => index,
                 Rows::Only(positions) => positions[index].into(),
             };
-            let field = self.tuples[row].and_then(|tuple| tuple.field(bytes, column));
+            let field = self.tuples[row].and_then(|tuple| match id < tuple.count() {
+                true => tuple.field(bytes, id),
+                false => {
+                    lacking.push(index);
+                    Some((Span::default(), false))
+                }
+            });
             fields.push(field.ok_or_else(|| self.damaged(row, row))?);
         }
         let array = fields.decode(data_type, &self.bytes);
-        array.ok_or_else(|| self.damaged(0, self.ids.len() - 1))
+        let array = array.ok_or_else(|| self.damaged(0, self.ids.len() - 1))?;
+        if lacking.is_empty() || schema.backfill(column).is_none() {
+            return Ok(array);
+        }
+        let mut lacks = vec![false; count];
+        lacking.into_iter().for_each(|index| lacks[index] = true);
+        let backfill = Scalar::new(schema.backfilled(column, 1)?);
+        arrow_select::zip::zip(&BooleanArray::from(lacks), &backfill, &array)
+            .map_err(|error| Error::Limit(error.to_string()))
     }
 
     /// The rows have left their pages, so their ids stand in for an offset.

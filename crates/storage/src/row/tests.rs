@@ -88,8 +88,8 @@ fn the_stored_form_is_compact_and_stable() {
         Arc::new(Int64Array::from(vec![0, -129])),
     ];
     let rows = encode(&columns);
-    assert_eq!(rows[0], [1, 44, 1, 255, b'h', b'i', 2, 3, 5, 5, 1]);
-    assert_eq!(rows[1], [1, 128, 0, 127, 255, 0, 2, 2, 4, 0b1111_1011, 9]);
+    assert_eq!(rows[0], [4, 44, 1, 255, b'h', b'i', 2, 3, 5, 5, 1]);
+    assert_eq!(rows[1], [4, 128, 0, 127, 255, 0, 2, 2, 4, 0b1111_1011, 9]);
 }
 
 #[test]
@@ -106,7 +106,7 @@ fn arrays_that_do_not_match_the_schema_are_refused() {
 }
 
 #[test]
-fn a_row_of_an_unknown_version_is_damage() {
+fn a_row_with_more_fields_than_the_table_is_damage() {
     let columns = [Arc::new(Int64Array::from(vec![5, 6])) as ArrayRef];
     let mut rows = encode(&columns);
     rows[1][0] = 2;

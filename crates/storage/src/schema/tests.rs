@@ -58,7 +58,7 @@ fn nesting_is_limited() {
     let deepest = nested(100).unwrap();
     assert_eq!(TableSchema::decode(&encoded(&deepest)), Some(deepest));
     assert!(matches!(nested(101), Err(Error::Limit(_))));
-    let endless = [&[1, 1, 1][..], &[67, 0, 1, 0].repeat(100_000)].concat();
+    let endless = [&[2, 1, 1][..], &[67, 0, 1, 0].repeat(100_000)].concat();
     assert_eq!(TableSchema::decode(&endless), None);
 }
 

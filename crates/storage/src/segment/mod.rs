@@ -5,7 +5,7 @@
 //! against their checksums whenever they are read from disk.
 //!
 //! A segment is written once and never changed, so a crash leaves it whole or unowned. Which rows
-//! are deleted, and the row id at which the segment starts, are the table's business.
+//! are replaced, and the row id at which the segment starts, are the table's business.
 
 mod file;
 mod footer;
@@ -45,7 +45,7 @@ pub(crate) struct Segment {
 }
 
 impl Segment {
-    /// Reads the header and footer. A column of `schema` that the file lacks reads as NULL.
+    /// Reads the header and footer. A column of `schema` that the file lacks reads as its backfill.
     pub(crate) fn open(
         file: Arc<dyn DiskFile>,
         id: FileId,
@@ -56,7 +56,7 @@ impl Segment {
         let file = SegmentFile { file, id, counters };
         let mut footer = file.read_footer()?;
         let mut columns = Vec::with_capacity(schema.columns().len());
-        for wanted in schema.columns() {
+        for (position, wanted) in schema.columns().iter().enumerate() {
             let mut stored = footer.schema.columns().iter().zip(&mut footer.columns);
             columns.push(match stored.find(|(spec, _)| spec.id == wanted.id) {
                 Some((spec, entry)) if spec == wanted => std::mem::take(entry),
@@ -67,7 +67,7 @@ impl Segment {
                     );
                     return Err(Error::corrupt(file.file.path(), 0, detail));
                 }
-                None => null_column(&footer.vectors),
+                None => absent_column(&footer.vectors, schema.backfill(position).is_none()),
             });
         }
         let stats = columns
@@ -91,6 +91,11 @@ impl Segment {
 
     pub(crate) fn vector_count(&self) -> usize {
         self.vectors.len()
+    }
+
+    /// The id offset of the first row of the vector at `index`, if there is such a vector.
+    pub(crate) fn first_offset(&self, index: usize) -> Option<u32> {
+        self.vectors.get(index).map(|vector| vector.first_offset)
     }
 
     pub(crate) fn stats(&self, column: usize) -> &ColumnStats {
@@ -130,19 +135,19 @@ impl Segment {
         Ok(None)
     }
 
-    /// The vector at `index`, of a segment whose ids start at `first_row`. `deleted` has a bit for
+    /// The vector at `index`, of a segment whose ids start at `first_row`. `replaced` has a bit for
     /// each position in the segment, and the rows that it marks start out unselected.
     pub(crate) fn vector(
         self: &Arc<Self>,
         index: usize,
         first_row: RowId,
-        deleted: Option<&BooleanBuffer>,
+        replaced: Option<&BooleanBuffer>,
     ) -> Result<Vector> {
         let entry = (self.vectors.get(index))
             .ok_or_else(|| Error::InvalidInput(format!("the segment has no vector {index}")))?;
-        if deleted.is_some_and(|deleted| deleted.len() < self.rows() as usize) {
+        if replaced.is_some_and(|replaced| replaced.len() < self.rows() as usize) {
             return Err(Error::InvalidInput(
-                "the deletion bitmap is shorter than its segment".to_owned(),
+                "the bitmap of replaced rows is shorter than its segment".to_owned(),
             ));
         }
         let rows = entry.rows as usize;
@@ -159,8 +164,8 @@ impl Segment {
             skipped,
         };
         let mut vector = Vector::from_segment(Arc::clone(&self.schema), source, rows);
-        if let Some(deleted) = deleted {
-            vector.retain(&!&deleted.slice(entry.first_position as usize, rows));
+        if let Some(replaced) = replaced {
+            vector.retain(&!&replaced.slice(entry.first_position as usize, rows));
         }
         Ok(vector)
     }
@@ -193,26 +198,46 @@ impl Segment {
         Ok(())
     }
 
-    fn decode(&self, index: usize, column: usize, rows: Rows) -> Result<ArrayRef> {
-        let data_type = self.schema.data_type(column)?;
-        let count = rows.count(self.vectors[index].rows as usize);
-        if count == 0 || self.columns[column].chunks[index].piece.is_empty() {
-            return Ok(new_null_array(data_type, count));
-        }
-        self.chunk(index, column)?.decode(rows)
+    /// The vector that has a row's `position`, and the row's place in it.
+    pub(crate) fn place_of(&self, position: u32) -> (usize, u16) {
+        let after = self
+            .vectors
+            .partition_point(|vector| vector.first_position <= position);
+        let index = after.saturating_sub(1);
+        (
+            index,
+            (position - self.vectors[index].first_position) as u16,
+        )
     }
 
-    /// Loads a chunk that holds some value other than NULL.
-    fn chunk(&self, index: usize, column: usize) -> Result<LoadedChunk<'_>> {
+    pub(crate) fn decode(&self, index: usize, column: usize, rows: Rows) -> Result<ArrayRef> {
+        let data_type = self.schema.data_type(column)?;
+        let count = rows.count(self.vectors[index].rows as usize);
+        let entry = &self.columns[column].chunks[index];
+        if count == 0 {
+            return Ok(new_null_array(data_type, 0));
+        }
+        match self.chunk(index, column)? {
+            Some(chunk) => chunk.decode(rows),
+            None if entry.stats.null_count == 0 => self.schema.backfilled(column, count),
+            None => Ok(new_null_array(data_type, count)),
+        }
+    }
+
+    /// `None` if the file stores nothing, since all the values are NULL or the column is newer.
+    fn chunk(&self, index: usize, column: usize) -> Result<Option<LoadedChunk<'_>>> {
         let data_type = self.schema.data_type(column)?;
         let piece = self.columns[column].chunks[index].piece;
-        Ok(LoadedChunk {
+        if piece.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some(LoadedChunk {
             file: &self.file,
             piece,
             bytes: self.load(piece)?,
             data_type,
             rows: self.vectors[index].rows as usize,
-        })
+        }))
     }
 
     fn parse_gaps<'a>(&self, bytes: &'a Buffer, vector: &VectorEntry) -> Result<Numbers<'a>> {
@@ -259,24 +284,24 @@ fn column_stats(column: &ColumnEntry, vectors: &[VectorEntry]) -> ColumnStats {
     )
 }
 
-/// An estimate can exceed the number of values, which would mislead a planner.
+/// An estimate can exceed the number of values, or miss a backfill, which would mislead a planner.
 fn with_distinct(stats: ColumnStats, estimate: u64, rows: u64) -> ColumnStats {
     ColumnStats {
-        distinct: Some(estimate.min(rows - stats.null_count)),
+        distinct: Some(estimate.max(1).min(rows - stats.null_count)),
         ..stats
     }
 }
 
-fn null_column(vectors: &[VectorEntry]) -> ColumnEntry {
-    let null_chunk = |vector: &VectorEntry| ChunkEntry {
+fn absent_column(vectors: &[VectorEntry], is_null: bool) -> ColumnEntry {
+    let chunk = |vector: &VectorEntry| ChunkEntry {
         piece: Piece::default(),
         stats: ColumnStats {
-            null_count: vector.rows.into(),
+            null_count: if is_null { vector.rows.into() } else { 0 },
             ..ColumnStats::default()
         },
     };
     ColumnEntry {
-        chunks: vectors.iter().map(null_chunk).collect(),
+        chunks: vectors.iter().map(chunk).collect(),
         ..ColumnEntry::default()
     }
 }

@@ -32,8 +32,7 @@ impl SegmentRows {
         self.segment.decode(self.index, column, rows)
     }
 
-    /// Loads a chunk that holds some value other than NULL.
-    pub(crate) fn chunk(&self, column: usize) -> Result<LoadedChunk<'_>> {
+    pub(crate) fn chunk(&self, column: usize) -> Result<Option<LoadedChunk<'_>>> {
         self.segment.chunk(self.index, column)
     }
 }

@@ -188,7 +188,7 @@ fn columns_are_matched_by_id() {
             Arc::new(TableSchema::new(columns.iter().map(spec).collect())?),
         )
     };
-    let segment = open(&[(9, DataType::Utf8View), (2, DataType::Int64)]).unwrap();
+    let segment = open(&[(9, DataType::Utf8View), (1, DataType::Int64)]).unwrap();
     let added: ArrayRef = Arc::new(StringViewArray::new_null(2));
     assert_eq!(
         scan(&segment, None).unwrap().1,
@@ -207,7 +207,7 @@ fn columns_are_matched_by_id() {
     vector.filter(0, &Predicate::IsNotNull).unwrap();
     assert_eq!(vector.selected(), 0);
     assert!(matches!(
-        open(&[(2, DataType::Int32)]),
+        open(&[(1, DataType::Int32)]),
         Err(Error::Corrupt { .. })
     ));
 }
@@ -404,7 +404,7 @@ fn the_stored_form_is_stable() {
     let bytes = TestFile::holding(&columns, None).contents();
     assert_eq!(
         (bytes.len(), checksum(&bytes[FileHeader::BYTES..])),
-        (27_907, 1_869_281_434)
+        (27_914, 652_000_574)
     );
 }
 

@@ -1,12 +1,11 @@
 //! Verifies every file of a store, and that the files and the tables agree.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::ControlFlow;
+use std::collections::BTreeSet;
 
 use super::Shared;
-use crate::snapshot::Morsel;
-use crate::table::{Content, Extent, Layout, records, scan_heap};
-use crate::{Engine, Error, FileId, Result, Snapshot, TableId};
+use crate::snapshot::Purpose;
+use crate::table::{Layout, records};
+use crate::{Engine, Error, FileId, LockMode, LockTarget, Locker, Result, Snapshot, TableView};
 
 pub(super) fn check(shared: &Shared) -> Vec<Error> {
     let mut checker = Checker {
@@ -14,11 +13,23 @@ pub(super) fn check(shared: &Shared) -> Vec<Error> {
         problems: Vec::new(),
         used_files: BTreeSet::new(),
     };
-    let _maintenance = shared.maintenance.lock();
-    let turn = shared.writers.wait();
-    let outcome = turn.and_then(|_turn| checker.check_all(&Snapshot::new(&shared.timeline)));
+    let locker = shared.locks.locker();
+    let outcome = keep_out_writers(&locker).and_then(|()| {
+        let _maintenance = shared.maintenance.lock();
+        checker.check_all(&Snapshot::new(&shared.timeline, Purpose::Reading))
+    });
     checker.note(outcome);
     checker.problems
+}
+
+/// Its place in line can close a cycle of waits. It has nothing to undo, so it lines up again.
+fn keep_out_writers(locker: &Locker) -> Result<()> {
+    loop {
+        match locker.lock(LockTarget::Database, LockMode::SHARED) {
+            Err(Error::Deadlock { .. }) => {}
+            outcome => return outcome,
+        }
+    }
 }
 
 struct Checker<'a> {
@@ -38,14 +49,9 @@ impl Checker<'_> {
         self.problems.extend(system.verify());
         self.used_files.insert(system.id());
         for table in records::table_ids(&system)? {
-            let outcome = self.check_table(snapshot, table);
-            self.note(outcome);
-        }
-        for index in records::index_ids(&system)? {
-            let outcome = records::load_index(self.engine, index).map(|tree| {
-                self.used_files.insert(tree.id());
-                self.problems.extend(tree.verify());
-            });
+            let outcome = snapshot
+                .table(table)
+                .and_then(|view| self.check_table(&view));
             self.note(outcome);
         }
         // The files of a table that could not be read would all look unused.
@@ -59,32 +65,35 @@ impl Checker<'_> {
         Ok(())
     }
 
-    fn check_table(&mut self, snapshot: &Snapshot, table: TableId) -> Result<()> {
-        let layout = snapshot.layout(table)?;
-        let stored = records::load_table(self.engine, table)?;
-        if stored.is_none_or(|stored| outline(&stored) != outline(&layout)) {
-            let detail = format!("the description of table {} is out of date", table.0);
+    fn check_table(&mut self, view: &TableView) -> Result<()> {
+        let layout = &view.layout;
+        let stored = records::load_table(self.engine, layout.table)?;
+        if stored.is_none_or(|stored| outline(&stored) != outline(layout)) {
+            let detail = format!("the description of table {} is out of date", layout.table.0);
             return Err(Error::corrupt(self.engine.system_tree().path(), 0, detail));
         }
-        for segment in layout.extents.iter().filter_map(Extent::segment) {
-            self.used_files.insert(segment.file.id());
-            let opened = segment.open(self.engine, &layout.schema);
-            self.note(opened.and_then(|segment| segment.verify()));
+        let problems_before = self.problems.len();
+        for extent in &layout.extents {
+            self.used_files.insert(extent.file.id());
+            self.note(view.open(extent).and_then(|segment| segment.verify()));
         }
-
-        self.used_files.insert(layout.heap.id());
-        let damage = layout.heap.verify();
-        if !damage.is_empty() {
-            self.problems.extend(damage);
+        let indexes = layout.indexes.iter().map(|(_, entries)| &**entries);
+        for entries in indexes.chain([&layout.heap.rows]) {
+            let tree = entries.tree();
+            self.used_files.insert(tree.id());
+            self.problems.extend(tree.verify());
+        }
+        if self.problems.len() > problems_before {
             return Ok(());
         }
-        count_heap_rows(&layout)?;
-        let in_heap = layout.extents.iter().filter(|e| e.segment().is_none());
-        for morsel in in_heap.flat_map(|extent| Morsel::of_extent(snapshot, &layout, extent)) {
+        for morsel in view.morsels()? {
             let mut reader = morsel.open()?;
             while let Some(mut vector) = reader.next_vector()? {
+                // Only heap rows lack statistics, and the segments have been read already.
                 for column in 0..layout.schema.columns().len() {
-                    vector.column(column)?;
+                    if vector.stats(column).is_none() {
+                        vector.column(column)?;
+                    }
                 }
             }
         }
@@ -92,42 +101,19 @@ impl Checker<'_> {
     }
 }
 
-fn outline(layout: &Layout) -> impl PartialEq {
-    let extents = layout.extents.iter().map(|extent| {
-        let file = extent.segment().map(|segment| segment.file.id());
-        (extent.ids.clone(), extent.live_rows(), file)
-    });
-    (layout.heap.id(), extents.collect::<Vec<_>>())
-}
-
-/// Checks that the heap file has the rows that its extents claim, and only stale ones besides.
-fn count_heap_rows(layout: &Layout) -> Result<()> {
-    let damaged = |detail: String| Err(Error::corrupt(layout.heap.path(), 0, detail));
-    let mut found = BTreeMap::<u64, (u64, u64)>::new();
-    let mut stray = None;
-    scan_heap(&layout.heap, 0..u64::MAX, |id, row| {
-        match layout.extents.get(id.0) {
-            Some(extent) if extent.segment().is_none() => {
-                let (rows, bytes) = found.entry(extent.ids.start).or_default();
-                *rows += 1;
-                *bytes += row.len() as u64;
-            }
-            _ if layout.stale.iter().any(|ids| ids.contains(&id.0)) => {}
-            _ => stray = stray.or(Some(id)),
-        }
-        ControlFlow::Continue(())
-    })?;
-    if let Some(id) = stray {
-        return damaged(format!("row {} is not part of the table", id.0));
-    }
-    for Extent { ids, content, .. } in layout.extents.iter() {
-        if let &Content::Heap { rows, bytes } = content
-            && found.get(&ids.start) != Some(&(rows, bytes))
-        {
-            return damaged(format!(
-                "ids {ids:?} do not have {rows} rows of {bytes} bytes in all"
-            ));
-        }
-    }
-    Ok(())
+fn outline(layout: &Layout) -> impl PartialEq + use<> {
+    let extents = layout
+        .extents
+        .iter()
+        .map(|e| (e.ids.clone(), e.rows, e.file.id()));
+    let indexes = layout
+        .indexes
+        .iter()
+        .map(|(id, entries)| (*id, entries.tree().id()));
+    (
+        layout.heap.rows.tree().id(),
+        layout.schema.clone(),
+        extents.collect::<Vec<_>>(),
+        indexes.collect::<BTreeSet<_>>(),
+    )
 }

@@ -1,35 +1,34 @@
 //! An open database: tables, indexes and a catalog, behind transactions and snapshots.
 //!
-//! One transaction writes at a time. Any number of snapshots read meanwhile, and never wait for
-//! it. A commit is durable when it returns, and visible only from then on.
+//! Transactions write side by side, kept apart by locks. Snapshots read meanwhile, and never
+//! wait. A commit is durable when it returns, and visible only from then on.
 
 mod bulk;
 mod check;
 mod options;
-mod turn;
+mod sequences;
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::thread::JoinHandle;
 
 use arrow_array::RecordBatch;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 pub(crate) use bulk::SegmentBuilder;
 pub use bulk::{IndexBuilder, PendingSegment};
 pub use options::StoreOptions;
-pub(crate) use turn::Turn;
-use turn::Turnstile;
+pub use sequences::SequenceWrite;
 
 use crate::disk::Disk;
-use crate::maintenance::{self, Agenda, Effort};
-use crate::snapshot::Timeline;
+use crate::locks::Locks;
+use crate::maintenance::{self, Agenda, Effort, PendingPurge};
+use crate::snapshot::{Purpose, Timeline};
 use crate::table::records;
 use crate::versions::Versions;
 use crate::{
-    Counters, Engine, Error, KeySorter, Maintenance, Result, Snapshot, TableId, TableSchema,
-    TableStats, Transaction, TreeId,
+    Attachment, Counters, Engine, Error, KeySorter, LockInfo, Maintenance, Result, Snapshot,
+    TableId, TableSchema, Transaction,
 };
 
 /// An open database. Clones share it, and dropping the last closes it.
@@ -44,12 +43,16 @@ pub(crate) struct Shared {
     pub(crate) options: StoreOptions,
     pub(crate) engine: Arc<Engine>,
     pub(crate) timeline: Arc<Timeline>,
-    pub(crate) writers: Arc<Turnstile>,
+    pub(crate) locks: Arc<Locks>,
+    /// Shared by the commits under way, which closing waits for.
+    pub(crate) commits: RwLock<()>,
     pub(crate) agenda: Arc<Agenda>,
-    /// Keeps two threads from doing the same work. Taken before a writer's turn, never after.
+    /// Keeps two threads from doing the same work. Its holder waits for no transaction's lock.
     pub(crate) maintenance: Mutex<()>,
-    /// The id of the next table or index.
-    pub(crate) next_id: AtomicU64,
+    /// Keeps the steps of maintenance from being swapped in at once, and has what they left to do.
+    pub(crate) purges: Mutex<Vec<Arc<PendingPurge>>>,
+    /// The id of the next table, index or sequence.
+    next_id: Mutex<u64>,
 }
 
 impl Store {
@@ -62,13 +65,15 @@ impl Store {
         let versions = Versions::new(options.version_memory_bytes, options.version_disk_bytes);
         let timeline = Timeline::new(engine.clone(), versions, agenda.clone(), TableId(next_id));
         let shared = Arc::new(Shared {
+            locks: Arc::new(Locks::new(options.escalate_after_locks)),
             options,
             engine,
             timeline: Arc::new(timeline),
-            writers: Arc::default(),
+            commits: RwLock::default(),
             agenda,
             maintenance: Mutex::default(),
-            next_id: AtomicU64::new(next_id),
+            purges: Mutex::default(),
+            next_id: Mutex::new(next_id),
         });
         let thread = shared.options.background.then(|| {
             let path = shared.engine.disk().path();
@@ -88,29 +93,33 @@ impl Store {
     }
 
     pub fn snapshot(&self) -> Snapshot {
-        Snapshot::new(&self.shared.timeline)
+        Snapshot::new(&self.shared.timeline, Purpose::Reading)
     }
 
-    /// Waits while another transaction is open.
-    pub fn begin(&self) -> Result<Transaction> {
-        let turn = self.shared.writers.wait()?;
-        if !self.shared.options.background {
-            maintenance::checkpoint_if_due(&self.shared.engine);
-        }
-        Transaction::begin(&self.shared, turn)
+    pub fn begin(&self) -> Transaction {
+        Transaction::begin(&self.shared)
     }
 
-    /// The committed entries of the catalog, in key order. Waits while a transaction is open.
-    /// Fails once writes are stopped, since the last transaction may not have been undone.
+    /// The entries of the catalog in key order, committed or not. Read them before any transaction.
     pub fn catalog_entries(&self) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let _turn = self.shared.writers.wait()?;
+        // A commit that failed may have left its entries behind.
         self.shared.engine.check_writable()?;
         records::catalog_entries(&self.shared.engine.system_tree())
     }
 
-    pub fn table_stats(&self, table: TableId) -> Result<Arc<TableStats>> {
-        let layout = self.shared.timeline.layout(table)?;
-        layout.stats(&self.shared.engine)
+    /// Sets what snapshots carry, until [`Transaction::commit_attaching`] replaces it.
+    pub fn attach(&self, attachment: Attachment) {
+        self.shared.timeline.attach(attachment);
+    }
+
+    /// As the last commit left it.
+    pub fn attachment(&self) -> Attachment {
+        self.shared.timeline.attachment()
+    }
+
+    /// Every lock that is held or awaited, by locker.
+    pub fn locks(&self) -> Vec<LockInfo> {
+        self.shared.locks.list()
     }
 
     /// Writes and syncs a segment for [`Transaction::adopt_segments`]. The batches must hold from
@@ -132,23 +141,16 @@ impl Store {
         KeySorter::new(self.shared.engine.clone(), memory_bytes)
     }
 
-    /// Does the pending maintenance at once, on rows cold or not, then a checkpoint. This thread
-    /// must have no transaction open.
+    /// Does the pending maintenance at once, on rows cold or not, then a checkpoint. What open
+    /// transactions or snapshots are in the way of is left for later.
     pub fn checkpoint(&self) -> Result<()> {
         maintenance::catch_up(&self.shared, None, Effort::Routine)
     }
 
     /// Like [`checkpoint`](Self::checkpoint), for one table or all, but also freezes the newest
-    /// rows however few, and rewrites files for a smaller gain. Without a table, it vacuums every
-    /// index too.
+    /// rows however few, and rewrites files, indexes among them, for a smaller gain.
     pub fn vacuum(&self, table: Option<TableId>) -> Result<()> {
         maintenance::catch_up(&self.shared, table, Effort::Thorough)
-    }
-
-    /// Rebuilds an index if most of its file is unused. Writers wait meanwhile. This thread must
-    /// have no transaction open.
-    pub fn vacuum_index(&self, index: TreeId) -> Result<()> {
-        maintenance::shrink_index(&self.shared, index)
     }
 
     /// The first step that [`checkpoint`](Self::checkpoint) would take, for callers that schedule
@@ -157,8 +159,8 @@ impl Store {
         maintenance::next(&self.shared)
     }
 
-    /// Verifies every checksum and structure of every file, and returns what is wrong. Writers
-    /// wait meanwhile. This thread must have no transaction open.
+    /// Verifies every checksum and structure of every file, and returns what is wrong. It waits for
+    /// the transactions that have written, and new writers wait for it.
     pub fn check(&self) -> Vec<Error> {
         check::check(&self.shared)
     }
@@ -188,12 +190,14 @@ impl Closer {
         let Some(thread) = open.take() else {
             return Ok(());
         };
-        self.shared.writers.close();
+        self.shared.locks.close();
         self.shared.agenda.stop();
         if thread.is_some_and(|thread| thread.join().is_err()) {
             tracing::error!("the maintenance thread panicked");
         }
         let _maintenance = self.shared.maintenance.lock();
+        self.shared.purges.lock().clear();
+        let _commits = self.shared.commits.write();
         self.shared.engine.close()
     }
 }

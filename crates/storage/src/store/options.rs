@@ -14,6 +14,7 @@ pub struct StoreOptions {
     pub(crate) segment_rows: u64,
     pub(crate) version_memory_bytes: usize,
     pub(crate) version_disk_bytes: u64,
+    pub(crate) escalate_after_locks: usize,
 }
 
 impl Default for StoreOptions {
@@ -26,6 +27,7 @@ impl Default for StoreOptions {
             segment_rows: SEGMENT_ROWS as u64,
             version_memory_bytes: 32 << 20,
             version_disk_bytes: 16 << 30,
+            escalate_after_locks: 32_768,
         }
     }
 }
@@ -42,7 +44,7 @@ impl StoreOptions {
     }
 
     /// Whether a thread does maintenance. On by default. Without it nothing happens unasked,
-    /// except that beginning a transaction runs a checkpoint that is due.
+    /// except that beginning a transaction or setting a sequence runs a checkpoint that is due.
     pub fn background(self, background: bool) -> Self {
         Self { background, ..self }
     }
@@ -76,6 +78,15 @@ impl StoreOptions {
     pub fn version_disk_bytes(self, bytes: u64) -> Self {
         Self {
             version_disk_bytes: bytes,
+            ..self
+        }
+    }
+
+    /// With this many locks in one table, a transaction takes the whole table if it is free. With
+    /// eight times as many it waits for it. 32,768 by default.
+    pub fn escalate_after_locks(self, locks: usize) -> Self {
+        Self {
+            escalate_after_locks: locks.max(1),
             ..self
         }
     }

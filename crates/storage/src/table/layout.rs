@@ -1,33 +1,40 @@
-//! One state of a table: its heap file and its extents.
+//! One set of a table's files: its heap file, its segments and its indexes.
 //!
 //! A layout pins every file that it names, opened or not.
 
 use std::ops::Range;
-use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
-use super::Content;
-use super::extent_map::ExtentMap;
-use crate::segment::merge_stats;
-use crate::{ColumnStats, Engine, Result, TableId, TableSchema, Tree};
+use parking_lot::Mutex;
 
-#[derive(Clone)]
+use super::{Extent, Heap};
+use crate::segment::merge_stats;
+use crate::versions::VersionedTree;
+use crate::{ColumnStats, Engine, Error, Result, TableId, TableSchema, TreeId};
+
+/// Statistics are made anew once this share of the rows may have changed.
+const STALE_STATS_DIVISOR: u64 = 32;
+
 pub(crate) struct Layout {
     pub(crate) table: TableId,
     pub(crate) schema: Arc<TableSchema>,
-    pub(crate) heap: Tree,
-    pub(crate) extents: ExtentMap,
-    /// Ranges that have been frozen, but whose old rows are still in the heap file.
-    pub(crate) stale: Arc<Vec<Range<u64>>>,
-    /// Shared by all the table's layouts, so that a rollback does not give ids back.
-    pub(crate) next_row: Arc<AtomicU64>,
-    pub(super) stats: OnceLock<Arc<TableStats>>,
-    /// Shared by the layouts that have the same segments.
-    pub(super) column_stats: Arc<OnceLock<Vec<ColumnStats>>>,
+    pub(crate) heap: Arc<Heap>,
+    /// In id order. They do not overlap.
+    pub(crate) extents: Vec<Arc<Extent>>,
+    pub(crate) indexes: Vec<(TreeId, Arc<VersionedTree>)>,
+    /// With the heap's count of changes at the time.
+    stats: Mutex<Option<(u64, Arc<TableStats>)>>,
+    column_stats: OnceLock<Vec<ColumnStats>>,
 }
 
-/// What a planner may assume about a table. A query must not be answered from it: it describes
-/// the latest commit and not a snapshot, and its columns leave out the heap.
+/// A range of ids that is one extent, or else lies between extents.
+pub(crate) struct Stretch<'a> {
+    pub(crate) ids: Range<u64>,
+    pub(crate) extent: Option<&'a Arc<Extent>>,
+}
+
+/// What a planner may assume about a table. A query must not be answered from it: it counts
+/// uncommitted rows and frozen rows that have been deleted, and its columns leave out the heap.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct TableStats {
@@ -35,58 +42,100 @@ pub struct TableStats {
     /// How many of the rows are not frozen.
     pub heap_rows: u64,
     pub segments: usize,
-    /// The size of the segment files and of the heap's rows.
-    pub bytes: u64,
-    /// Covers all rows of the segments, deleted ones too. Empty if there is no segment.
+    /// Covers all rows of the segments. Empty if there is no segment.
     pub columns: Vec<ColumnStats>,
 }
 
 impl Layout {
-    /// A table without rows.
-    pub(crate) fn new(table: TableId, schema: Arc<TableSchema>, heap: Tree) -> Self {
+    /// A table without segments or indexes.
+    pub(crate) fn new(table: TableId, schema: Arc<TableSchema>, heap: Arc<Heap>) -> Self {
         Self {
             table,
             schema,
             heap,
-            extents: ExtentMap::default(),
-            stale: Arc::default(),
-            next_row: Arc::default(),
-            stats: OnceLock::new(),
-            column_stats: Arc::default(),
+            extents: Vec::new(),
+            indexes: Vec::new(),
+            stats: Mutex::default(),
+            column_stats: OnceLock::new(),
         }
     }
 
+    /// A copy to be changed.
+    pub(crate) fn successor(&self) -> Self {
+        Self {
+            extents: self.extents.clone(),
+            indexes: self.indexes.clone(),
+            ..Self::new(self.table, self.schema.clone(), self.heap.clone())
+        }
+    }
+
+    pub(crate) fn index(&self, index: TreeId) -> Result<&Arc<VersionedTree>> {
+        let found = self.indexes.iter().find(|(id, _)| *id == index);
+        let missing = || Error::InvalidInput(format!("index {} does not exist", index.0));
+        found.map(|(_, tree)| tree).ok_or_else(missing)
+    }
+
+    /// The position of the extent whose range holds `id`.
+    pub(crate) fn extent_of(&self, id: u64) -> Option<usize> {
+        let position = self.extents.partition_point(|extent| extent.ids.end <= id);
+        (self.extents.get(position)?.ids.start <= id).then_some(position)
+    }
+
+    /// Divides `ids`, which must not cut an extent.
+    pub(crate) fn stretches(&self, ids: Range<u64>) -> Vec<Stretch<'_>> {
+        let mut stretches = Vec::new();
+        let mut next = ids.start;
+        let first = self.extents.partition_point(|e| e.ids.start < ids.start);
+        for extent in self.extents[first..]
+            .iter()
+            .take_while(|e| e.ids.start < ids.end)
+        {
+            let (ids, extent) = (extent.ids.clone(), Some(extent));
+            stretches.push(Stretch {
+                ids: next..ids.start,
+                extent: None,
+            });
+            next = ids.end;
+            stretches.push(Stretch { ids, extent });
+        }
+        stretches.push(Stretch {
+            ids: next..ids.end,
+            extent: None,
+        });
+        stretches.retain(|stretch| !stretch.ids.is_empty());
+        stretches
+    }
+
     pub(crate) fn stats(&self, engine: &Engine) -> Result<Arc<TableStats>> {
-        if let Some(stats) = self.stats.get() {
+        let changes = self.heap.changes();
+        if let Some((then, stats)) = &*self.stats.lock()
+            && changes.saturating_sub(*then) <= stats.rows / STALE_STATS_DIVISOR
+        {
             return Ok(stats.clone());
         }
         let mut stats = TableStats {
+            segments: self.extents.len(),
             columns: self.column_stats(engine)?.to_vec(),
             ..TableStats::default()
         };
-        for extent in self.extents.iter() {
-            stats.rows += extent.live_rows();
-            match &extent.content {
-                Content::Heap { rows, bytes } => {
-                    stats.heap_rows += rows;
-                    stats.bytes += bytes;
-                }
-                Content::Frozen { file, .. } => {
-                    stats.segments += 1;
-                    stats.bytes += file.bytes;
-                }
+        for Stretch { ids, extent } in self.stretches(0..self.heap.next_id()) {
+            match extent {
+                Some(extent) => stats.rows += u64::from(extent.rows),
+                None => stats.heap_rows += self.heap.estimate(&ids)?,
             }
         }
-        Ok(self.stats.get_or_init(|| Arc::new(stats)).clone())
+        stats.rows += stats.heap_rows;
+        let stats = Arc::new(stats);
+        *self.stats.lock() = Some((changes, stats.clone()));
+        Ok(stats)
     }
 
     fn column_stats(&self, engine: &Engine) -> Result<&[ColumnStats]> {
         if let Some(columns) = self.column_stats.get() {
             return Ok(columns);
         }
-        let files = self.extents.iter().filter_map(|extent| extent.segment());
-        let segments = files
-            .map(|file| file.open(engine, &self.schema).cloned())
+        let segments = (self.extents.iter())
+            .map(|extent| extent.open(engine, &self.schema).cloned())
             .collect::<Result<Vec<_>>>()?;
         if segments.is_empty() {
             return Ok(&[]);

@@ -1,31 +1,33 @@
-//! A table: a heap file plus segments, addressed by row id.
+//! A table: a heap file over segments, addressed by row id, and the indexes that lead to its rows.
 //!
-//! The row ids of a table are divided into *extents*. An extent's rows are either in the heap
-//! file, a tree keyed by row id, or frozen in one segment file, beside a bit for each that has
-//! been deleted since. An id outside every extent has no row, whatever the heap file holds.
-//! A committed extent has at least one row.
+//! A segment holds the rows of one range of ids, its *extent*, as they were when it was written.
+//! The heap file, a tree keyed by row id, holds every change since, and overrides the segments: an
+//! entry there is the row, or if it is empty a *tombstone* that says the row is gone.
 //!
 //! ```text
-//! ids    0 ........ 131072 ... 131500 ........ 262572 ... 263000
-//!        | segment  | heap     | segment       | heap     |
+//! ids        0 ............ 131072 ............ 262144 ..... 263000
+//! heap             7: row'        140000: gone    | new rows       |
+//! segments   | segment       | segment            |
 //! ```
 //!
-//! A [`Layout`] is one committed state of that division, and never changes. A transaction edits
-//! a [`Draft`], a copy that shares all it leaves alone. The same facts are kept as [`records`] in
-//! the system tree, where they commit, roll back and recover together with the rows.
+//! So changing rows changes only trees, and a row keeps its id for life. A [`Layout`] is one
+//! committed set of a table's files, and never changes. A transaction that adds or replaces files
+//! keeps a [`Draft`]. The same facts are kept as [`records`] in the system tree, where they commit,
+//! roll back and recover together with the rows.
 
 mod draft;
 mod extent;
-mod extent_map;
+mod heap;
 mod layout;
 pub(crate) mod records;
 
 use std::ops::{Bound, ControlFlow, Range};
 
-pub(crate) use draft::{Draft, Writer};
-pub(crate) use extent::{Content, Extent};
-pub(crate) use layout::Layout;
+pub(crate) use draft::{Draft, Drafts};
+pub(crate) use extent::Extent;
+pub(crate) use heap::Heap;
 pub use layout::TableStats;
+pub(crate) use layout::{Layout, Stretch};
 
 use crate::{Error, Result, RowId, TableId, Tree};
 
@@ -34,7 +36,12 @@ pub(crate) fn heap_key(id: u64) -> [u8; 8] {
     id.to_be_bytes()
 }
 
-/// Visits the latest rows of a heap file within `ids`, committed or not, in order.
+pub(crate) fn id_of_key(heap: &Tree, key: &[u8]) -> Result<u64> {
+    let id = key.try_into().map(u64::from_be_bytes);
+    id.map_err(|_| Error::corrupt(heap.path(), 0, "a key is not a row id"))
+}
+
+/// Visits the latest entries of a heap file within `ids`, committed or not, in order.
 pub(crate) fn scan_heap(
     heap: &Tree,
     ids: Range<u64>,

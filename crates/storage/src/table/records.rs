@@ -1,26 +1,26 @@
-//! The entries of the system tree that describe tables, indexes and the caller's catalog.
+//! The entries of the system tree that describe tables, sequences and the caller's catalog.
 //!
 //! A key is a tag byte and big-endian words; a value is big-endian words too, unless it holds
-//! bits or a schema. `docs/formats/tables.md` lists them.
+//! a schema or the caller's bytes. `docs/formats/tables.md` lists them.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
-use super::{Content, Extent, Layout};
-use crate::{Engine, Error, FileId, Result, SEGMENT_ROWS, TableId, TableSchema, Tree, TreeId};
+use super::{Extent, Heap, Layout, id_of_key};
+use crate::versions::VersionedTree;
+use crate::{
+    Engine, Error, FileId, Result, SEGMENT_ROWS, SequenceId, TableId, TableSchema, Tree, TreeId,
+};
 
 const CATALOG: u8 = 1;
 const NEXT_ID: u8 = 2;
 const TABLE: u8 = 3;
 const TABLE_PART: u8 = 4;
-const INDEX: u8 = 5;
+const SEQUENCE: u8 = 5;
 
-/// The parts of a table. Extents sort before the delete bits that refer to them.
-const NEXT_ROW: u64 = 0;
+/// The parts of a table.
 const EXTENT: u64 = 1;
-const DELETE_BITS: u64 = 2;
-const STALE: u64 = 3;
+const INDEX: u64 = 2;
 
 pub(crate) type Entry = (Vec<u8>, Vec<u8>);
 
@@ -51,56 +51,35 @@ pub(crate) fn next_id_key() -> Vec<u8> {
     key(NEXT_ID, &[])
 }
 
-pub(crate) fn index_key(index: TreeId) -> Vec<u8> {
-    key(INDEX, &[index.0])
+pub(crate) fn sequence_key(sequence: SequenceId) -> Vec<u8> {
+    key(SEQUENCE, &[sequence.0])
 }
 
-pub(super) fn table_key(table: TableId) -> Vec<u8> {
+pub(crate) fn table_key(table: TableId) -> Vec<u8> {
     key(TABLE, &[table.0])
 }
 
-pub(super) fn parts_prefix(table: TableId) -> Vec<u8> {
-    key(TABLE_PART, &[table.0])
+pub(crate) fn extent_key(table: TableId, extent: &Extent) -> Vec<u8> {
+    key(TABLE_PART, &[table.0, EXTENT, extent.ids.start])
 }
 
-pub(super) fn next_row_key(table: TableId) -> Vec<u8> {
-    key(TABLE_PART, &[table.0, NEXT_ROW])
+pub(crate) fn index_key(table: TableId, index: TreeId) -> Vec<u8> {
+    key(TABLE_PART, &[table.0, INDEX, index.0])
 }
 
-pub(super) fn extent_key(table: TableId, start: u64) -> Vec<u8> {
-    key(TABLE_PART, &[table.0, EXTENT, start])
-}
-
-pub(super) fn delete_bits_prefix(table: TableId, start: u64) -> Vec<u8> {
-    key(TABLE_PART, &[table.0, DELETE_BITS, start])
-}
-
-pub(super) fn delete_bits_key(table: TableId, start: u64, block: u32) -> Vec<u8> {
-    key(TABLE_PART, &[table.0, DELETE_BITS, start, block.into()])
-}
-
-pub(super) fn stale_key(table: TableId, start: u64) -> Vec<u8> {
-    key(TABLE_PART, &[table.0, STALE, start])
-}
-
-pub(super) fn table_value(layout: &Layout) -> Vec<u8> {
-    let mut value = words(&[layout.heap.id().0]);
-    layout.schema.encode(&mut value);
+pub(crate) fn table_value(heap: FileId, schema: &TableSchema) -> Vec<u8> {
+    let mut value = words(&[heap.0]);
+    schema.encode(&mut value);
     value
 }
 
-pub(super) fn extent_value(extent: &Extent) -> Vec<u8> {
-    let end = extent.ids.end;
-    match &extent.content {
-        Content::Heap { rows, bytes } => words(&[end, *rows, *bytes]),
-        Content::Frozen { file, .. } => {
-            words(&[end, file.rows.into(), file.bytes, file.file.id().0])
-        }
-    }
+pub(crate) fn extent_value(extent: &Extent) -> Vec<u8> {
+    let file = extent.file.id();
+    words(&[extent.ids.end, extent.rows.into(), extent.bytes, file.0])
 }
 
 /// The entries whose keys start with `prefix`, without it.
-pub(super) fn entries(system: &Tree, prefix: &[u8]) -> Result<Vec<Entry>> {
+fn entries(system: &Tree, prefix: &[u8]) -> Result<Vec<Entry>> {
     let mut entries = Vec::new();
     system.scan_prefix(prefix, &mut |key, value| {
         let Some(rest) = key.strip_prefix(prefix) else {
@@ -121,7 +100,7 @@ pub(crate) fn catalog_entries(system: &Tree) -> Result<Vec<Entry>> {
     entries(system, &[CATALOG])
 }
 
-/// The id that the next table or index gets.
+/// The id that the next table, index or sequence gets.
 pub(crate) fn next_id(system: &Tree) -> Result<u64> {
     match system.get(&next_id_key())? {
         Some(value) => parse_word(&value).ok_or_else(|| malformed(system, "the next id")),
@@ -132,25 +111,16 @@ pub(crate) fn next_id(system: &Tree) -> Result<u64> {
 fn ids<T>(system: &Tree, tag: u8, wrap: fn(u64) -> T) -> Result<Vec<T>> {
     let id = |(key, _): Entry| parse_word(&key).map(wrap);
     let ids: Option<_> = entries(system, &[tag])?.into_iter().map(id).collect();
-    ids.ok_or_else(|| malformed(system, "a table or index"))
+    ids.ok_or_else(|| malformed(system, "a table or sequence"))
 }
 
+/// Includes those of open transactions.
 pub(crate) fn table_ids(system: &Tree) -> Result<Vec<TableId>> {
     ids(system, TABLE, TableId)
 }
 
-pub(crate) fn index_ids(system: &Tree) -> Result<Vec<TreeId>> {
-    ids(system, INDEX, TreeId)
-}
-
-pub(crate) fn load_index(engine: &Engine, index: TreeId) -> Result<Tree> {
-    let system = engine.system_tree();
-    let value = system
-        .get(&index_key(index))?
-        .ok_or_else(|| Error::InvalidInput(format!("index {} does not exist", index.0)))?;
-    let file =
-        parse_word(&value).ok_or_else(|| malformed(&system, format!("index {}", index.0)))?;
-    engine.tree(FileId(file))
+pub(crate) fn sequence_ids(system: &Tree) -> Result<Vec<SequenceId>> {
+    ids(system, SEQUENCE, SequenceId)
 }
 
 /// Reads a table that no transaction is changing.
@@ -163,41 +133,31 @@ pub(crate) fn load_table(engine: &Engine, table: TableId) -> Result<Option<Layou
     let (heap, schema) = value.split_first_chunk().ok_or_else(malformed)?;
     let schema = TableSchema::decode(schema).ok_or_else(malformed)?;
     let heap = engine.tree(FileId(u64::from_be_bytes(*heap)))?;
-    let mut layout = Layout::new(table, Arc::new(schema), heap);
-    for (key, value) in entries(&system, &parts_prefix(table))? {
-        load_part(engine, &mut layout, &key, &value).ok_or_else(malformed)??;
-    }
-    Ok(Some(layout))
-}
 
-/// `None` if the entry is malformed.
-fn load_part(engine: &Engine, layout: &mut Layout, key: &[u8], value: &[u8]) -> Option<Result<()>> {
-    match parse_words(key)?[..] {
-        [NEXT_ROW] => layout.next_row.store(parse_word(value)?, Ordering::Relaxed),
-        [EXTENT, start] => {
-            let (end, content) = match parse_words(value)?[..] {
-                [end, rows, bytes] => (end, Content::Heap { rows, bytes }),
-                [end, rows, bytes, file] if rows <= SEGMENT_ROWS as u64 => {
-                    match engine.file(FileId(file)) {
-                        Ok(file) => (end, Content::frozen(file, rows as u32, bytes)),
-                        Err(error) => return Some(Err(error)),
-                    }
-                }
-                _ => return None,
-            };
-            let previous_end = layout.extents.last().map_or(0, |last| last.ids.end);
-            if start < previous_end || end <= start || end - start > u32::MAX.into() {
-                return None;
+    let (mut extents, mut indexes, mut covered_end) = (Vec::new(), Vec::new(), 0);
+    for (key, value) in entries(&system, &key(TABLE_PART, &[table.0]))? {
+        let (key, value) = (parse_words(&key).zip(parse_words(&value))).ok_or_else(malformed)?;
+        match (&key[..], &value[..]) {
+            (&[EXTENT, start], &[end, rows, bytes, file])
+                if (covered_end..end).contains(&start)
+                    && end - start <= u32::MAX.into()
+                    && rows <= SEGMENT_ROWS as u64 =>
+            {
+                let file = engine.file(FileId(file))?;
+                extents.push(Extent::new(start..end, file, rows as u32, bytes));
+                covered_end = end;
             }
-            layout.extents.insert(Extent::new(start..end, content));
-            layout.next_row.fetch_max(end, Ordering::Relaxed);
+            (&[INDEX, index], &[file]) => {
+                let tree = VersionedTree::new(engine.tree(FileId(file))?);
+                indexes.push((TreeId(index), Arc::new(tree)));
+            }
+            _ => return Err(malformed()),
         }
-        [DELETE_BITS, start, block] => match &mut layout.extents.get_mut(start)?.content {
-            Content::Frozen { file, deleted } => deleted.load_block(block, value, file.rows)?,
-            Content::Heap { .. } => return None,
-        },
-        [STALE, start] => Arc::make_mut(&mut layout.stale).push(start..parse_word(value)?),
-        _ => return None,
     }
-    Some(Ok(()))
+    let last = heap.last_key()?.map(|key| id_of_key(&heap, &key));
+    let next = last.transpose()?.map_or(0, |id| id.saturating_add(1));
+    let heap = Arc::new(Heap::new(heap, next.max(covered_end), covered_end));
+    let mut layout = Layout::new(table, Arc::new(schema), heap);
+    (layout.extents, layout.indexes) = (extents, indexes);
+    Ok(Some(layout))
 }

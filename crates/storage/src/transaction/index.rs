@@ -1,14 +1,10 @@
-//! Indexes: trees from unique keys to row ids.
+//! Changing the entries of indexes: trees from unique keys to row ids.
 //!
-//! The caller chooses the keys and keeps them in step with its tables. Only the open transaction
-//! reads an index, so entries have no versions.
+//! The caller chooses the keys, locks them, and keeps them in step with the table's rows.
 
-use std::collections::btree_map::Entry;
-use std::ops::{Bound, ControlFlow};
-
-use super::{Transaction, Work, ensure_same_store};
-use crate::table::records;
-use crate::{Error, IndexBuilder, Result, RowId, Tree, TreeId, Txn};
+use super::Transaction;
+use crate::tree::{Outcome, Request};
+use crate::{Error, Result, RowId, TableId, Tree, TreeId};
 
 /// Little-endian, without the zero bytes at the end.
 pub(crate) fn encode_row_id(row: RowId, buffer: &mut [u8; 8]) -> &[u8] {
@@ -16,94 +12,54 @@ pub(crate) fn encode_row_id(row: RowId, buffer: &mut [u8; 8]) -> &[u8] {
     &buffer[..8 - row.0.leading_zeros() as usize / 8]
 }
 
-fn decode_row_id(value: &[u8]) -> Option<RowId> {
-    let mut bytes = [0; 8];
-    bytes.get_mut(..value.len())?.copy_from_slice(value);
-    Some(RowId(u64::from_le_bytes(bytes)))
-}
-
-impl Work<'_> {
-    fn index(&mut self, index: TreeId) -> Result<(&mut Txn, &Tree)> {
-        let tree = match self.indexes.entry(index) {
-            Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => entry.insert(records::load_index(self.writer.engine, index)?),
-        };
-        Ok((self.writer.txn, tree))
+pub(crate) fn decode_row_id(index: &Tree, value: &[u8]) -> Result<RowId> {
+    if value.len() > size_of::<u64>() {
+        return Err(Error::corrupt(index.path(), 0, "a value is not a row id"));
     }
-
-    fn release_index_file(&mut self, index: TreeId) -> Result<()> {
-        let (txn, tree) = self.index(index)?;
-        txn.release(tree.id())?;
-        self.indexes.remove(&index);
-        Ok(())
-    }
-
-    fn adopt_index_file(&mut self, index: TreeId, built: IndexBuilder) -> Result<()> {
-        ensure_same_store(self.writer.engine, &built.engine)?;
-        let tree = self.writer.adopt_tree(built.tree.finish()?)?;
-        let value = records::words(&[tree.id().0]);
-        self.writer.put_record(&records::index_key(index), &value)
-    }
+    let bytes = value.iter().rev();
+    Ok(RowId(bytes.fold(0, |id, byte| id << 8 | u64::from(*byte))))
 }
 
 impl Transaction {
-    pub fn create_index(&mut self) -> Result<TreeId> {
-        let index = TreeId(self.new_id()?);
-        let engine = self.shared.engine.clone();
-        self.run(|work| work.adopt_index_file(index, IndexBuilder::new(&engine)?))?;
-        Ok(index)
-    }
-
-    pub fn drop_index(&mut self, index: TreeId) -> Result<()> {
-        self.run(|work| {
-            work.release_index_file(index)?;
-            work.writer.delete_record(&records::index_key(index))
+    /// Adds an entry for a row that existed before. Returns false, and changes nothing, if the
+    /// key exists.
+    pub fn index_insert(
+        &mut self,
+        table: TableId,
+        index: TreeId,
+        key: &[u8],
+        row: RowId,
+    ) -> Result<bool> {
+        self.write(table, |writer, table, _| {
+            let mut value = [0; 8];
+            let request = Request::Insert(encode_row_id(row, &mut value));
+            let outcome = writer.change(table.layout.index(index)?, key, request)?;
+            Ok(!matches!(outcome, Outcome::Refused))
         })
     }
 
-    /// Swaps all the entries of an index for those that were built.
-    pub fn replace_index(&mut self, index: TreeId, built: IndexBuilder) -> Result<()> {
-        self.run(|work| {
-            work.release_index_file(index)?;
-            work.adopt_index_file(index, built)
-        })
-    }
-
-    /// Returns false, and changes nothing, if the key exists.
-    pub fn index_insert(&mut self, index: TreeId, key: &[u8], row: RowId) -> Result<bool> {
-        self.run(|work| {
-            let (txn, tree) = work.index(index)?;
-            txn.insert(tree, key, encode_row_id(row, &mut [0; 8]))
+    /// Like [`index_insert`](Self::index_insert) but quicker, for a row that the transaction has
+    /// added since it last took a [`snapshot`](Self::snapshot).
+    pub fn index_insert_new(
+        &mut self,
+        table: TableId,
+        index: TreeId,
+        key: &[u8],
+        row: RowId,
+    ) -> Result<bool> {
+        self.write(table, |writer, table, _| {
+            let tree = table.layout.index(index)?.tree();
+            writer
+                .txn
+                .insert(&tree, key, encode_row_id(row, &mut [0; 8]))
         })
     }
 
     /// Returns whether the key existed.
-    pub fn index_delete(&mut self, index: TreeId, key: &[u8]) -> Result<bool> {
-        self.run(|work| {
-            let (txn, tree) = work.index(index)?;
-            Ok(txn.delete(tree, key)?.is_some())
+    pub fn index_delete(&mut self, table: TableId, index: TreeId, key: &[u8]) -> Result<bool> {
+        self.write(table, |writer, table, _| {
+            let outcome = writer.change(table.layout.index(index)?, key, Request::Delete)?;
+            Ok(matches!(outcome, Outcome::Replaced(Some(_))))
         })
-    }
-
-    pub fn index_is_empty(&self, index: TreeId) -> Result<bool> {
-        records::load_index(&self.shared.engine, index)?.is_empty()
-    }
-
-    /// Visits the entries in key order. `visit` must not use the store.
-    pub fn index_scan(
-        &self,
-        index: TreeId,
-        visit: &mut dyn FnMut(&[u8], RowId) -> ControlFlow<()>,
-    ) -> Result<()> {
-        let tree = records::load_index(&self.shared.engine, index)?;
-        let mut outcome = Ok(());
-        tree.scan(Bound::Unbounded, &mut |key, value| {
-            let Some(row) = decode_row_id(value) else {
-                outcome = Err(Error::corrupt(tree.path(), 0, "a value is not a row id"));
-                return ControlFlow::Break(());
-            };
-            visit(key, row)
-        })?;
-        outcome
     }
 }

@@ -1,216 +1,281 @@
 //! Changes to tables, indexes and the catalog that happen together or not at all.
 //!
 //! Everything that a transaction changes is an entry of a logged tree or an adopted file, so one
-//! log record commits it all. Snapshots see it from the moment that record is durable.
+//! log record commits it all. Snapshots see it from the moment that record is durable, and its
+//! locks go after that.
+//!
+//! Any number are open at once. The caller takes the locks, and so decides how to wait: rows and
+//! keys must be locked before they are changed. The locks on tables are checked here.
 
+mod files;
 mod index;
+mod rows;
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
-use arrow_array::RecordBatch;
+pub(crate) use index::{decode_row_id, encode_row_id};
+use rows::OpenTable;
 
-pub(crate) use index::encode_row_id;
+use crate::engine::Mark;
+use crate::snapshot::{Outcome, OwnChanges, Purpose};
+use crate::store::Shared;
+use crate::table::{Drafts, Heap, Layout, records};
+use crate::tree::{Outcome as Written, Request};
+use crate::versions::{Author, Insider, Stamp, Step, VersionedTree};
+use crate::{Attachment, Error, LockMode, Locker, Result, Snapshot, TableId, Txn, maintenance};
 
-use crate::row::RowEncoder;
-use crate::store::{Shared, Turn};
-use crate::table::{Content, Draft, Writer, no_such_table, records};
-use crate::versions::Stamp;
-use crate::{
-    Engine, Error, PendingSegment, Result, RowId, TableId, TableSchema, Tree, TreeId, Txn,
-};
-
-/// The one open writer of a [`Store`](crate::Store). Dropping it rolls it back.
+/// A writer of a [`Store`](crate::Store). Dropping it rolls it back.
 ///
 /// A call that fails may have done part of its work, so after any error the transaction can only
-/// roll back.
+/// roll back, wholly or to a savepoint.
 pub struct Transaction {
     shared: Arc<Shared>,
-    /// `None` once the transaction has ended.
+    locker: Locker,
+    /// `None` until the first change.
     txn: Option<Txn>,
-    stamp: Stamp,
+    author: Author,
+    /// Whether a change has been made since a snapshot last set the step.
+    has_changes_in_step: bool,
+    /// Shared with the snapshots taken since the last change.
+    step_claim: Arc<()>,
     failed: bool,
-    /// The tables that it has changed; `None` for one that it has dropped.
-    drafts: BTreeMap<TableId, Option<Draft>>,
-    indexes: BTreeMap<TreeId, Tree>,
-    _turn: Turn,
+    drafts: Option<Arc<Drafts>>,
+    open: Vec<OpenTable>,
+    /// Every heap that it has opened for writing.
+    heaps: Vec<(TableId, Arc<Heap>)>,
+    buffer: Vec<u8>,
 }
 
-/// The parts of a transaction that one call works with.
-struct Work<'a> {
-    writer: Writer<'a>,
-    drafts: &'a mut BTreeMap<TableId, Option<Draft>>,
-    indexes: &'a mut BTreeMap<TreeId, Tree>,
+/// A point that a transaction can go back to, as long as it has not gone back further.
+#[derive(Clone, Default)]
+pub struct Savepoint {
+    mark: Mark,
+    drafts: Option<Arc<Drafts>>,
 }
 
 impl Transaction {
-    pub(crate) fn begin(shared: &Arc<Shared>, turn: Turn) -> Result<Self> {
-        Ok(Self {
+    pub(crate) fn begin(shared: &Arc<Shared>) -> Self {
+        Self {
             shared: shared.clone(),
-            txn: Some(shared.engine.begin()?),
-            stamp: Stamp::open(),
+            locker: shared.locks.locker(),
+            txn: None,
+            author: Author {
+                stamp: Stamp::open(),
+                step: 0,
+            },
+            has_changes_in_step: false,
+            step_claim: Arc::default(),
             failed: false,
-            drafts: BTreeMap::new(),
-            indexes: BTreeMap::new(),
-            _turn: turn,
+            drafts: None,
+            open: Vec::new(),
+            heaps: Vec::new(),
+            buffer: Vec::new(),
+        }
+    }
+
+    /// Its locks are released when the transaction ends, and not before.
+    pub fn locker(&self) -> &Locker {
+        &self.locker
+    }
+
+    /// Whether ending it has to touch the disk.
+    pub fn has_written(&self) -> bool {
+        self.txn.is_some()
+    }
+
+    /// `base`, with the changes that the transaction has made so far and none that it makes later.
+    /// If there are some, it can be read only until the transaction ends.
+    pub fn snapshot(&mut self, base: Snapshot) -> Snapshot {
+        if std::mem::take(&mut self.has_changes_in_step) {
+            self.author.step = self.author.step.saturating_add(1);
+            self.open.iter_mut().for_each(OpenTable::forget_ids);
+        }
+        base.with_own(self.own_changes(self.author.step, Some(self.step_claim.clone())))
+    }
+
+    /// `base`, with all changes of the transaction, for a read that ends before the next change.
+    /// Unlike [`snapshot`](Self::snapshot), it makes later changes keep no extra versions.
+    pub fn glance(&self, base: Snapshot) -> Snapshot {
+        base.with_own(self.own_changes(Step::MAX, None))
+    }
+
+    /// A [`glance`](Self::glance) at all that has committed by now.
+    pub fn latest(&self) -> Snapshot {
+        self.glance(Snapshot::new(&self.shared.timeline, Purpose::Reading))
+    }
+
+    fn own_changes(&self, step: Step, claim: Option<Arc<()>>) -> Option<OwnChanges> {
+        self.has_written().then(|| OwnChanges {
+            reader: Insider {
+                author: Author {
+                    stamp: self.author.stamp.clone(),
+                    step,
+                },
+                last_rollback: self.shared.timeline.last_rollback(),
+            },
+            drafts: self.drafts.clone(),
+            _step_claim: claim,
         })
     }
 
+    #[inline]
+    pub fn savepoint(&self) -> Savepoint {
+        Savepoint {
+            mark: self.txn.as_ref().map(Txn::mark).unwrap_or_default(),
+            drafts: self.drafts.clone(),
+        }
+    }
+
+    /// Undoes the changes since the savepoint. The locks stay.
+    pub fn rollback_to(&mut self, savepoint: &Savepoint) -> Result<()> {
+        self.failed = true;
+        if let Some(txn) = &mut self.txn {
+            txn.rollback_to(savepoint.mark)?;
+        }
+        self.drafts = savepoint.drafts.clone();
+        self.open.clear();
+        self.failed = false;
+        Ok(())
+    }
+
     /// Runs one call. An error or a panic leaves the transaction failed.
-    fn run<T>(&mut self, call: impl FnOnce(&mut Work) -> Result<T>) -> Result<T> {
-        let (false, Some(txn)) = (self.failed, &mut self.txn) else {
+    fn run<T>(&mut self, call: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        if std::mem::replace(&mut self.failed, true) {
             return Err(Error::InvalidInput(
                 "the transaction has failed and can only roll back".to_owned(),
             ));
-        };
-        self.failed = true;
-        let result = call(&mut Work {
-            writer: Writer {
-                txn,
-                engine: &self.shared.engine,
-                timeline: &self.shared.timeline,
-                stamp: &self.stamp,
-                extent_ids: self.shared.options.segment_rows,
-            },
-            drafts: &mut self.drafts,
-            indexes: &mut self.indexes,
-        })?;
+        }
+        if !std::mem::replace(&mut self.has_changes_in_step, true) {
+            // If the snapshots that began this step are gone, nobody can tell it from the last.
+            // Going on with that spares a long series of statements an image or a birth for each.
+            match Arc::get_mut(&mut self.step_claim) {
+                Some(()) => self.author.step = self.author.step.saturating_sub(1),
+                None => self.step_claim = Arc::default(),
+            }
+        }
+        let result = call(self)?;
         self.failed = false;
         Ok(result)
     }
 
-    /// Runs one call on a table.
-    pub(crate) fn edit<T>(
-        &mut self,
-        table: TableId,
-        call: impl FnOnce(&mut Draft, &mut Writer) -> Result<T>,
-    ) -> Result<T> {
-        self.run(|Work { writer, drafts, .. }| {
-            let draft = match drafts.entry(table) {
-                Entry::Occupied(entry) => entry.into_mut(),
-                Entry::Vacant(entry) => {
-                    entry.insert(Some(Draft::new(&*writer.timeline.layout(table)?)))
-                }
-            };
-            call(draft.as_mut().ok_or_else(|| no_such_table(table))?, writer)
-        })
+    fn txn(&mut self) -> Result<&mut Txn> {
+        begun(&mut self.txn, &self.shared)
     }
 
-    /// An id for a table or an index. A rollback does not give it back.
-    fn new_id(&mut self) -> Result<u64> {
-        let id = self.shared.next_id.fetch_add(1, Ordering::Relaxed);
-        let next = records::words(&[id + 1]);
-        self.run(|work| work.writer.put_record(&records::next_id_key(), &next))?;
-        Ok(id)
+    /// The table with this transaction's changes to its files, which must be locked in `mode`.
+    fn layout(&self, table: TableId, mode: LockMode) -> Result<Arc<Layout>> {
+        if !self.locker.holds(table, mode) {
+            let problem = format!("table {} is not locked as {}", table.0, mode.name());
+            return Err(Error::InvalidInput(problem));
+        }
+        let committed = || self.shared.timeline.layout(table);
+        match self.drafts.as_ref().and_then(|drafts| drafts.get(&table)) {
+            Some(draft) => draft.apply(table, committed),
+            None => committed(),
+        }
     }
 
-    /// Sets an entry of the catalog, whose meaning is the caller's. The key must be shorter than
-    /// [`MAX_KEY_BYTES`](crate::MAX_KEY_BYTES).
+    fn note_written(&mut self, layout: &Layout) {
+        if !(self.heaps.iter()).any(|(_, heap)| Arc::ptr_eq(heap, &layout.heap)) {
+            layout.heap.count_changes(1);
+            self.heaps.push((layout.table, layout.heap.clone()));
+        }
+    }
+
+    fn put_record(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        let system = self.shared.engine.system_tree();
+        self.txn()?.put(&system, key, value).map(drop)
+    }
+
+    fn delete_record(&mut self, key: &[u8]) -> Result<()> {
+        let system = self.shared.engine.system_tree();
+        self.txn()?.delete(&system, key).map(drop)
+    }
+
+    /// Sets an entry of the catalog, whose meaning and locking are the caller's. The key must be
+    /// shorter than [`MAX_KEY_BYTES`](crate::MAX_KEY_BYTES).
     pub fn put_catalog_entry(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        self.run(|work| work.writer.put_record(&records::catalog_key(key), value))
+        self.run(|own| own.put_record(&records::catalog_key(key), value))
     }
 
     /// Does nothing if there is no such entry.
     pub fn delete_catalog_entry(&mut self, key: &[u8]) -> Result<()> {
-        self.run(|work| work.writer.delete_record(&records::catalog_key(key)))
-    }
-
-    pub fn create_table(&mut self, schema: Arc<TableSchema>) -> Result<TableId> {
-        let table = TableId(self.new_id()?);
-        let draft = self.run(|work| Draft::create(&mut work.writer, table, schema))?;
-        self.drafts.insert(table, Some(draft));
-        Ok(table)
-    }
-
-    /// The table's files are deleted once no snapshot can see them.
-    pub fn drop_table(&mut self, table: TableId) -> Result<()> {
-        self.edit(table, Draft::drop_table)?;
-        self.drafts.insert(table, None);
-        Ok(())
-    }
-
-    /// Removes all rows, and returns how many there were. Row ids go on where they left off.
-    pub fn truncate_table(&mut self, table: TableId) -> Result<u64> {
-        self.edit(table, Draft::truncate)
-    }
-
-    /// The rows get consecutive ids, from the one returned.
-    pub fn insert(&mut self, table: TableId, rows: &RecordBatch) -> Result<RowId> {
-        self.edit(table, |draft, writer| {
-            let first = draft.next_row();
-            for_each_row(&draft.layout().schema.clone(), rows, |_, row| {
-                draft.insert(writer, row).map(drop)
-            })?;
-            Ok(first)
-        })
-    }
-
-    /// Replaces whole rows, and returns their ids: the same for a heap row, a new one for a row
-    /// that was frozen. Every row must exist.
-    pub fn update(
-        &mut self,
-        table: TableId,
-        ids: &[RowId],
-        rows: &RecordBatch,
-    ) -> Result<Vec<RowId>> {
-        self.edit(table, |draft, writer| {
-            if ids.len() != rows.num_rows() {
-                return Err(Error::InvalidInput(
-                    "an update needs one id for each row".to_owned(),
-                ));
-            }
-            let mut new_ids = Vec::with_capacity(ids.len());
-            for_each_row(&draft.layout().schema.clone(), rows, |index, row| {
-                new_ids.push(draft.update(writer, ids[index], row)?);
-                Ok(())
-            })?;
-            Ok(new_ids)
-        })
-    }
-
-    /// Every row must exist.
-    pub fn delete(&mut self, table: TableId, ids: &[RowId]) -> Result<()> {
-        self.edit(table, |draft, writer| {
-            ids.iter().try_for_each(|&id| draft.delete(writer, id))
-        })
-    }
-
-    /// Adds whole segments to a table. Their rows get ids now, consecutively and in this order.
-    /// Returns the first id of each.
-    pub fn adopt_segments(
-        &mut self,
-        table: TableId,
-        segments: Vec<PendingSegment>,
-    ) -> Result<Vec<RowId>> {
-        self.edit(table, |draft, writer| {
-            let rows: Vec<_> = segments.iter().map(|segment| segment.rows).collect();
-            let contents = adopt(writer, &draft.layout().schema, segments)?;
-            let adopted = rows.into_iter().zip(contents);
-            Ok(adopted
-                .map(|(rows, content)| draft.append_segment(rows, content))
-                .collect())
-        })
+        self.run(|own| own.delete_record(&records::catalog_key(key)))
     }
 
     /// Makes the changes durable, and then visible. After an error they are not visible. They
     /// are undone, unless writes are stopped: then reopening finds them whole or absent.
-    pub fn commit(mut self) -> Result<()> {
-        let layouts = self.run(|Work { writer, drafts, .. }| {
-            let save = |(table, draft): (TableId, Option<Draft>)| {
-                Ok((table, draft.map(|draft| draft.save(writer)).transpose()?))
-            };
-            std::mem::take(*drafts).into_iter().map(save).collect()
-        })?;
-        if let Err(error) = self.txn.take().map_or(Ok(()), Txn::commit) {
+    pub fn commit(self) -> Result<()> {
+        self.finish(None, || {})
+    }
+
+    /// Commits, and replaces the store's attachment at the moment when the changes become visible.
+    pub fn commit_attaching(self, attach: &dyn Fn(&Attachment) -> Attachment) -> Result<()> {
+        self.finish(Some(attach), || {})
+    }
+
+    /// `then` runs once the changes are visible, before the locks go.
+    pub(crate) fn finish(
+        mut self,
+        attach: Option<&dyn Fn(&Attachment) -> Attachment>,
+        then: impl FnOnce(),
+    ) -> Result<()> {
+        self.run(|_| Ok(()))?;
+        if !self.has_written() && attach.is_none() {
+            return Ok(());
+        }
+        let shared = self.shared.clone();
+        let committing = shared.commits.read();
+        let outcome = self.txn.take().map_or(Ok(()), Txn::commit);
+        drop(committing);
+        self.publish(outcome, attach, then)
+    }
+
+    /// Commits transactions of one store, in order, with one sync for them all.
+    pub fn commit_all(mut transactions: Vec<Self>) -> Vec<Result<()>> {
+        let Some(shared) = transactions.first().map(|first| first.shared.clone()) else {
+            return Vec::new();
+        };
+        let committing = shared.commits.read();
+        let log =
+            |own: &mut Self| own.run(|own| own.txn.as_mut().map_or(Ok(None), Txn::log_commit));
+        let logged: Vec<_> = transactions.iter_mut().map(log).collect();
+        let finish = |(own, lsn): (&mut Self, Result<_>)| {
+            let txn = own.txn.take();
+            lsn.and_then(|lsn| txn.map_or(Ok(()), |txn| txn.finish_commit(lsn)))
+        };
+        let outcomes: Vec<_> = transactions.iter_mut().zip(logged).map(finish).collect();
+        drop(committing);
+        transactions
+            .into_iter()
+            .zip(outcomes)
+            .map(|(own, outcome)| own.publish(outcome, None, || {}))
+            .collect()
+    }
+
+    fn publish(
+        self,
+        outcome: Result<()>,
+        attach: Option<&dyn Fn(&Attachment) -> Attachment>,
+        then: impl FnOnce(),
+    ) -> Result<()> {
+        let shared = &self.shared;
+        if outcome.is_err() {
             self.end_undone();
-            return Err(error);
+            return outcome;
         }
-        self.shared.timeline.publish(&self.stamp, layouts);
-        if self.shared.engine.wants_checkpoint() {
-            self.shared.agenda.ask_for_checkpoint();
+        let outcome = Outcome {
+            heaps: &self.heaps,
+            drafts: self.drafts.as_deref(),
+            attach,
+        };
+        shared.timeline.publish(&self.author.stamp, Some(outcome));
+        then();
+        self.locker.end();
+        if let Some(drafts) = &self.drafts {
+            maintenance::forget_replaced_heaps(shared, drafts);
         }
+        self.leave_work();
         Ok(())
     }
 
@@ -223,20 +288,26 @@ impl Transaction {
             return Ok(());
         };
         let outcome = txn.rollback();
-        // Undone inserts can leave a heap file mostly free.
-        for &table in self.drafts.keys() {
-            self.shared.agenda.watch(table);
-        }
         self.end_undone();
         outcome
     }
 
     fn end_undone(&self) {
-        let Shared { engine, agenda, .. } = &*self.shared;
         // If the pages may still hold the changes, the before-images must hide them for good.
-        if !engine.writes_stopped() {
-            self.shared.timeline.publish(&self.stamp, Vec::new());
+        if self.shared.engine.check_writable().is_ok() {
+            self.shared.timeline.publish(&self.author.stamp, None);
         }
+        for (_, heap) in &self.heaps {
+            heap.count_changes(1);
+        }
+        self.leave_work();
+    }
+
+    fn leave_work(&self) {
+        let Shared { engine, agenda, .. } = &*self.shared;
+        self.heaps
+            .iter()
+            .for_each(|(table, _)| agenda.watch(*table));
         if engine.wants_checkpoint() {
             agenda.ask_for_checkpoint();
         }
@@ -248,50 +319,39 @@ impl Drop for Transaction {
         if let Err(error) = self.undo() {
             tracing::warn!(%error, "a transaction will be rolled back on reopening");
         }
+        self.locker.end();
     }
 }
 
-fn for_each_row(
-    schema: &TableSchema,
-    rows: &RecordBatch,
-    mut visit: impl FnMut(usize, &[u8]) -> Result<()>,
-) -> Result<()> {
-    let encoder = RowEncoder::new(schema, rows.columns())?;
-    let mut row = Vec::new();
-    (0..rows.num_rows()).try_for_each(|index| {
-        row.clear();
-        encoder.encode(index, &mut row);
-        visit(index, &row)
+fn begun<'a>(txn: &'a mut Option<Txn>, shared: &Shared) -> Result<&'a mut Txn> {
+    Ok(match txn {
+        Some(txn) => txn,
+        None => {
+            if !shared.options.background {
+                maintenance::checkpoint_if_due(&shared.engine);
+            }
+            txn.insert(shared.engine.begin()?)
+        }
     })
 }
 
-/// Makes the transaction the owner of the segments' files.
-pub(crate) fn adopt(
-    writer: &mut Writer,
-    schema: &TableSchema,
-    segments: Vec<PendingSegment>,
-) -> Result<Vec<Content>> {
-    let (mut files, mut sizes) = (Vec::new(), Vec::new());
-    for segment in segments {
-        ensure_same_store(writer.engine, &segment.engine)?;
-        if *segment.schema != *schema {
-            return Err(Error::InvalidInput(
-                "a segment was written for other columns than the table has".to_owned(),
-            ));
-        }
-        sizes.push((segment.file.id(), segment.rows, segment.bytes));
-        files.push(segment.file);
-    }
-    writer.txn.adopt(files)?;
-    let content = |(id, rows, bytes)| Ok(Content::frozen(writer.engine.file(id)?, rows, bytes));
-    sizes.into_iter().map(content).collect()
+/// The parts of a transaction that change a table's trees.
+struct TreeWriter<'a> {
+    txn: &'a mut Txn,
+    shared: &'a Shared,
+    author: &'a Author,
 }
 
-fn ensure_same_store(engine: &Engine, maker: &Engine) -> Result<()> {
-    if std::ptr::eq(engine, maker) {
-        return Ok(());
+impl TreeWriter<'_> {
+    /// Changes an entry, keeping its before-image.
+    fn change(&mut self, entries: &VersionedTree, key: &[u8], request: Request) -> Result<Written> {
+        let (timeline, mut should_trim) = (&self.shared.timeline, false);
+        let written = self.txn.write(&entries.tree(), key, request, &mut |old| {
+            should_trim = (timeline.versions).record(self.author, entries.lineage(), key, old);
+        })?;
+        if should_trim {
+            timeline.trim_versions()?;
+        }
+        Ok(written)
     }
-    Err(Error::InvalidInput(
-        "a file can be adopted only by the store that wrote it".to_owned(),
-    ))
 }

@@ -10,6 +10,7 @@
 mod build;
 mod holds;
 mod overflow;
+mod range;
 mod structure;
 mod verify;
 mod write;
@@ -24,7 +25,8 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use build::{TreeBuilder, write_empty_tree};
-pub(crate) use write::{Outcome, Request};
+pub use range::Direction;
+pub(crate) use write::{Observer, Outcome, Request};
 
 use crate::engine::{Core, OwnedFile};
 use crate::log::{Lsn, Record};
@@ -67,7 +69,7 @@ impl Tree {
         self.0.file.id
     }
 
-    pub(crate) fn path(&self) -> &Path {
+    pub(crate) fn path(&self) -> &Arc<Path> {
         self.0.file.path()
     }
 
@@ -80,29 +82,31 @@ impl Tree {
     }
 
     pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.read(key, <[u8]>::to_vec)
+    }
+
+    /// Shows a key's value to `read`, which runs under the leaf's latch.
+    pub(crate) fn read<T>(&self, key: &[u8], read: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
         self.core().health.check_open()?;
         let _structure = self.0.structure.read();
         let leaf = self.descend(|_, node| node.child_index(key))?;
         let page = leaf.read();
         let value = page.search(key).ok().and_then(|slot| page.cell(slot).value);
-        value.map(|value| self.whole_value(value)).transpose()
+        Ok(match value {
+            Some(value) if value.spilled => Some(read(&self.whole_value(value)?)),
+            value => value.map(|value| read(value.bytes)),
+        })
     }
 
-    /// Visits keys and values in ascending order. `visit` runs under a leaf's latch, so it must
-    /// not call into any tree or wait for a thread that does.
-    pub(crate) fn scan(&self, from: Bound<&[u8]>, visit: &mut Visitor) -> Result<()> {
-        self.scan_below(from, None, visit)
-    }
-
-    /// Like [`scan`](Self::scan), for the keys that start with `prefix`.
+    /// Like [`scan_below`](Self::scan_below), for the keys that start with `prefix`.
     pub(crate) fn scan_prefix(&self, prefix: &[u8], visit: &mut Visitor) -> Result<()> {
         let last = prefix.iter().rposition(|&byte| byte < u8::MAX);
         let end = last.map(|at| [&prefix[..at], &[prefix[at] + 1]].concat());
         self.scan_below(Bound::Included(prefix), end.as_deref(), visit)
     }
 
-    /// Like [`scan`](Self::scan), for the keys below `end`. A visitor could stop only at the next
-    /// key, which may have a long value or lie behind any number of ghosts.
+    /// Visits the keys below `end` and their values in ascending order. `visit` runs under a leaf's
+    /// latch, so it must not call into any tree or wait for a thread that does.
     pub(crate) fn scan_below(
         &self,
         from: Bound<&[u8]>,
@@ -121,22 +125,9 @@ impl Tree {
             let leaf;
             (leaf, next) = self.leaf_and_successor(&start)?;
             let page = leaf.read();
-            let shared = page.prefix().len();
-            key.clear();
-            key.extend_from_slice(page.prefix());
             let position = |key| page.search(key).unwrap_or_else(|slot| slot);
             for slot in position(&start)..end.map_or(page.count(), position) {
-                let cell = page.cell(slot);
-                let Some(value) = cell.value else {
-                    continue;
-                };
-                key.truncate(shared);
-                key.extend_from_slice(cell.suffix);
-                let flow = match value.spilled {
-                    false => visit(&key, value.bytes),
-                    true => visit(&key, &self.whole_value(value)?),
-                };
-                if flow.is_break() {
+                if self.visit_cell(&page, slot, &mut key, visit)?.is_break() {
                     return Ok(());
                 }
             }
@@ -144,39 +135,30 @@ impl Tree {
         Ok(())
     }
 
-    pub(crate) fn last_key(&self) -> Result<Option<Vec<u8>>> {
-        // Leaves may hold only ghosts, so this too can take several descents.
-        let mut below: Option<Vec<u8>> = None;
-        loop {
-            self.core().health.check_open()?;
-            let _structure = self.0.structure.read();
-            let count_below = |node: &Page| match &below {
-                Some(key) => node.search(key).unwrap_or_else(|slot| slot),
-                None => node.count(),
-            };
-            let mut lower_bound = None;
-            let leaf = self.descend(|_, node| {
-                let index = count_below(node);
-                if index > 0 {
-                    lower_bound = Some(node.cell(index - 1).key());
-                }
-                index
-            })?;
-            let page = leaf.read();
-            let mut cells = (0..count_below(&page)).rev().map(|slot| page.cell(slot));
-            let last = cells.find(|cell| cell.value.is_some());
-            if last.is_some() || lower_bound.is_none() {
-                return Ok(last.map(|cell| cell.key()));
-            }
-            if below.is_some() && lower_bound >= below {
-                return Err(self.0.file.damage(leaf.id, OUT_OF_ORDER));
-            }
-            below = lower_bound;
-        }
+    /// Passes over a ghost. `key` is only a buffer.
+    #[inline]
+    fn visit_cell(
+        &self,
+        page: &Page,
+        slot: usize,
+        key: &mut Vec<u8>,
+        visit: &mut Visitor,
+    ) -> Result<ControlFlow<()>> {
+        let cell = page.cell(slot);
+        let Some(value) = cell.value else {
+            return Ok(ControlFlow::Continue(()));
+        };
+        key.clear();
+        key.extend_from_slice(page.prefix());
+        key.extend_from_slice(cell.suffix);
+        Ok(match value.spilled {
+            false => visit(key, value.bytes),
+            true => visit(key, &self.whole_value(value)?),
+        })
     }
 
-    pub(crate) fn is_empty(&self) -> Result<bool> {
-        Ok(self.last_key()?.is_none())
+    pub(crate) fn last_key(&self) -> Result<Option<Vec<u8>>> {
+        self.first_key(&[], None, Direction::Backward)
     }
 
     /// The size of all pages, free ones included.

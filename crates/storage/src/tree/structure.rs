@@ -3,6 +3,7 @@
 //! The root stays at page 1. Nodes are not merged: a leaf goes when it is empty, and an interior
 //! node when its last child does.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Tree;
@@ -11,6 +12,8 @@ use crate::Result;
 use crate::log::{Action, Journal, TxnId};
 use crate::page::{Edit, Meta, Page, PageId, PageKind, Value, separator};
 use crate::pool::Frame;
+
+type Spared<'a> = dyn FnMut(&[u8], &[u8]) -> Result<Option<Range<Vec<u8>>>> + 'a;
 
 /// An interior node on the way to a leaf.
 struct Step {
@@ -29,22 +32,38 @@ struct Halves {
 }
 
 impl Tree {
-    /// Deletes the keys in `from..to` for good, outside any transaction. None of them may have an
-    /// uncommitted change. It is durable only once something later is, and may be repeated.
-    pub(crate) fn purge(&self, from: &[u8], to: &[u8]) -> Result<()> {
+    /// Deletes the keys in `from..to` for good, outside any transaction. It is durable only once
+    /// something later is, and may be repeated.
+    ///
+    /// `spared` is given a range, and returns the first keys in it that must stay, as a range.
+    /// Those include every key with an uncommitted change. No writer runs between its answer and
+    /// the deletion.
+    pub(crate) fn purge(&self, from: &[u8], to: &[u8], spared: &mut Spared) -> Result<()> {
         let mut journal = Journal::new(self.core().log.clone(), TxnId::NONE);
         let mut next = Some(from.to_vec());
         while let Some(start) = next.filter(|start| start.as_slice() < to) {
             self.core().health.check_writable()?;
             self.core().pool.make_room()?;
-            next = self.writer(&mut journal).purge_leaf(&start, to)?;
+            let mut writer = self.writer(&mut journal);
+            let (_, successor) = self.leaf_and_successor(&start)?;
+            let end = successor.as_deref().map_or(to, |next| next.min(to));
+            next = match spared(&start, end)? {
+                Some(kept) if kept.start <= start => Some(kept.end),
+                Some(kept) => writer
+                    .purge_leaf(&start, &kept.start)
+                    .map(|()| Some(kept.end))?,
+                None => writer.purge_leaf(&start, to).map(|()| successor)?,
+            };
         }
         Ok(())
     }
 
     /// Ends the holds of a transaction that is over, and frees the leaves that it emptied.
     pub(crate) fn release_holds(&self, journal: &mut Journal) -> Result<()> {
-        let leaves = self.0.writer.lock().holds.release(journal.txn());
+        let mut state = self.0.writer.lock();
+        state.right_edge = None;
+        let leaves = state.holds.release(journal.txn());
+        drop(state);
         for id in leaves {
             let mut writer = self.writer(journal);
             let leaf = self.pin(id)?;
@@ -177,9 +196,9 @@ impl Writer<'_> {
         self.edit_pages(&Action::Structure, &edits)
     }
 
-    /// Purges `start..to` from the leaf that covers `start`. Returns where to go on.
-    fn purge_leaf(&mut self, start: &[u8], to: &[u8]) -> Result<Option<Vec<u8>>> {
-        let (leaf, successor) = self.tree.leaf_and_successor(start)?;
+    /// Purges `start..to` from the leaf that covers `start`.
+    fn purge_leaf(&mut self, start: &[u8], to: &[u8]) -> Result<()> {
+        let (leaf, _) = self.tree.leaf_and_successor(start)?;
         let page = leaf.read().clone();
         let position = |key| page.search(key).unwrap_or_else(|slot| slot);
         let (from, mut to) = (position(start), position(to));
@@ -202,7 +221,7 @@ impl Writer<'_> {
         } else if from < to {
             self.edit_leaf(&Action::Structure, &leaf, Edit::Remove { from, to })?;
         }
-        Ok(successor)
+        Ok(())
     }
 }
 

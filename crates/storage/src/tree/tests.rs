@@ -12,7 +12,7 @@ use crate::engine::tests::{
     Contents, assert_sound, contents, counter, fill, key, new_tree, random_key, random_value, tiny,
 };
 use crate::page::{PAGE_BYTES, PageId};
-use crate::{Engine, Error, MAX_KEY_BYTES, Tree};
+use crate::{Direction, Engine, Error, MAX_KEY_BYTES, Tree};
 
 fn engine() -> Arc<Engine> {
     let options = tiny().log_file_bytes(1 << 20);
@@ -39,7 +39,6 @@ fn used_pages(tree: &Tree) -> u64 {
 fn assert_reads_agree(tree: &Tree, model: &Contents, rng: &mut SmallRng, spread: u16) {
     assert!(contents(tree).unwrap() == *model);
     assert_eq!(tree.last_key().unwrap().as_ref(), model.keys().last());
-    assert_eq!(tree.is_empty().unwrap(), model.is_empty());
     for _ in 0..20 {
         let key = random_key(rng, spread);
         assert_eq!(tree.get(&key).unwrap().as_ref(), model.get(&key));
@@ -49,10 +48,17 @@ fn assert_reads_agree(tree: &Tree, model: &Contents, rng: &mut SmallRng, spread:
                 first = Some(key.to_vec());
                 ControlFlow::Break(())
             };
-            tree.scan(from, &mut visit).unwrap();
+            tree.scan_below(from, None, &mut visit).unwrap();
             let mut expected = model.range::<[u8], _>((from, Bound::Unbounded));
             assert_eq!(first.as_ref(), expected.next().map(|(key, _)| key));
         }
+        let before = tree
+            .first_key(&[], Some(&key), Direction::Backward)
+            .unwrap();
+        assert_eq!(
+            before.as_ref(),
+            model.range(..key).next_back().map(|(key, _)| key)
+        );
     }
     assert_sound(tree);
 }
@@ -95,12 +101,12 @@ fn random_changes_agree_with_a_map() {
             }
             if rng.random_ratio(1, 5) {
                 let (from, to) = (random_key(rng, spread), random_key(rng, spread));
-                tree.purge(&from, &to).unwrap();
+                tree.purge(&from, &to, &mut |_, _| Ok(None)).unwrap();
                 committed.retain(|key, _| !(&from..&to).contains(&key));
             }
             engine.checkpoint().unwrap();
         }
-        tree.purge(b"", b"z").unwrap();
+        tree.purge(b"", b"z", &mut |_, _| Ok(None)).unwrap();
         assert_eq!(used_pages(&tree), 2);
         assert_sound(&tree);
     }
@@ -200,7 +206,8 @@ fn purging_costs_little_log() {
     let tree = new_tree(&engine).unwrap();
     fill(&engine, &tree, 0..20_000, &[1; 100]).unwrap();
     let before = counter(&engine, "log_bytes_written");
-    tree.purge(&key(10), &key(19_990)).unwrap();
+    tree.purge(&key(10), &key(19_990), &mut |_, _| Ok(None))
+        .unwrap();
     engine.checkpoint().unwrap();
     assert!(counter(&engine, "log_bytes_written") - before < 40_000);
     assert_eq!(contents(&tree).unwrap().len(), 20);
@@ -267,7 +274,11 @@ fn garbled_pages_with_right_checksums_cause_errors_but_no_panic() {
             .unwrap();
 
         noticed += usize::from(!tree.verify().is_empty());
-        let _ = tree.scan(Bound::Unbounded, &mut |_, _| ControlFlow::Continue(()));
+        let _ = tree.scan_below(
+            Bound::Unbounded,
+            None,
+            &mut |_, _| ControlFlow::Continue(()),
+        );
         let mut txn = engine.begin().unwrap();
         for _ in 0..40 {
             let _ = txn.put(&tree, &random_key(rng, 50), &random_value(rng));
@@ -275,7 +286,7 @@ fn garbled_pages_with_right_checksums_cause_errors_but_no_panic() {
         }
         drop(txn);
         let _ = tree.last_key();
-        let _ = tree.purge(b"", b"z");
+        let _ = tree.purge(b"", b"z", &mut |_, _| Ok(None));
     }
     assert!(noticed > 50);
 }

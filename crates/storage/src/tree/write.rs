@@ -27,6 +27,9 @@ pub(crate) enum Request<'a> {
     Delete,
 }
 
+/// Sees a key's value, or that it has none, just before it changes. No other writer runs meanwhile.
+pub(crate) type Observer<'a> = dyn FnMut(Option<&[u8]>) + 'a;
+
 pub(crate) enum Outcome {
     /// An insertion found its key, and changed nothing.
     Refused,
@@ -38,8 +41,8 @@ pub(crate) enum Outcome {
 #[derive(Default)]
 pub(super) struct WriterState {
     pub(super) holds: Holds,
-    /// The last leaf, while keys keep going past its end.
-    pub(super) right_edge: Option<PageId>,
+    /// The last leaf, pinned while keys keep going past its end and no writer has finished.
+    pub(super) right_edge: Option<Arc<Frame>>,
     /// How many pages the file is known to have disk space for.
     pub(super) space_pages: u64,
 }
@@ -75,6 +78,7 @@ impl Tree {
         journal: &mut Journal,
         key: &[u8],
         request: Request,
+        observer: &mut Observer,
     ) -> Result<Outcome> {
         self.core().health.check_writable()?;
         let new = match request {
@@ -103,6 +107,8 @@ impl Tree {
         });
         let old_chain = old_value.and_then(Value::chain);
         let old_long_value = old_chain.map(|c| self.read_chain(c)).transpose()?;
+
+        observer(old_long_value.as_deref().or(old_value.map(|old| old.bytes)));
 
         let chain;
         let new_value = match new {
@@ -160,13 +166,13 @@ impl Tree {
 
 impl Writer<'_> {
     fn locate(&mut self, key: &[u8]) -> Result<Place> {
-        if let Some(id) = self.state.right_edge {
-            let leaf = self.tree.pin(id)?;
+        if let Some(leaf) = &self.state.right_edge {
             let page = leaf.read();
             if page.ends_before(key) {
-                let slot = Err(page.count());
-                drop(page);
-                return Ok(Place { leaf, slot });
+                return Ok(Place {
+                    leaf: leaf.clone(),
+                    slot: Err(page.count()),
+                });
             }
         }
         let mut is_last = true;
@@ -177,7 +183,7 @@ impl Writer<'_> {
         })?;
         let page = leaf.read();
         let slot = page.search(key);
-        self.state.right_edge = (is_last && slot == Err(page.count())).then_some(leaf.id);
+        self.state.right_edge = (is_last && slot == Err(page.count())).then(|| leaf.clone());
         drop(page);
         Ok(Place { leaf, slot })
     }

@@ -102,9 +102,13 @@ struct Decoded {
 
 impl Vector {
     /// Selects all of `rows`, which were read from the file at `source`.
-    pub(crate) fn from_rows(schema: Arc<TableSchema>, rows: RowBlock, source: &Path) -> Self {
+    pub(crate) fn from_rows(
+        schema: Arc<TableSchema>,
+        rows: RowBlock,
+        source: impl Into<Arc<Path>>,
+    ) -> Self {
         let len = rows.len();
-        let rows = HeapRows::new(&schema, rows, source);
+        let rows = HeapRows::new(&schema, rows, source.into());
         Self::new(schema, Source::Heap(rows), len)
     }
 
@@ -156,9 +160,10 @@ impl Vector {
         let narrowed = match (verdict, &self.source) {
             (Some(true), _) => return Ok(()),
             (Some(false), _) => Some(self.selection.cleared()),
-            (None, Source::Segment(rows)) => {
-                filter_encoded(&rows.chunk(column)?, predicate, &self.selection)?
-            }
+            (None, Source::Segment(rows)) => match rows.chunk(column)? {
+                Some(chunk) => filter_encoded(&chunk, predicate, &self.selection)?,
+                None => None,
+            },
             (None, Source::Heap(_)) => None,
         };
         match narrowed {

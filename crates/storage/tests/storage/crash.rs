@@ -4,13 +4,17 @@
 //! `PLAIT_CRASH_SEEDS` sets how many seeds run, and `PLAIT_CRASH_FIRST_SEED` where they start.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use plaitdb_storage::disk::FaultyDisk;
-use plaitdb_storage::{MaintenanceKind, Store};
-use rand::Rng;
+use plaitdb_storage::{Error, MaintenanceKind, Store, TableId};
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
 
+use crate::expected::{Change, History, read_model};
 use crate::support::*;
 use crate::workload::{Phase, WRONG_ROWS, Workload};
+use crate::writer::{Writer, apply};
 
 const DEFAULT_SEEDS: u64 = 1000;
 const CRASHES_PER_SEED: usize = 4;
@@ -39,7 +43,7 @@ fn work_until_failure(
 
     let horizon = [30, 150, 400][workload.rng.random_range(0..3)];
     disk.cut_power_after(workload.rng.random_range(0..horizon));
-    while workload.rng.random_bool(0.99) && disk.has_power() {
+    while workload.rng.random_bool(0.995) && disk.has_power() {
         workload.step(store).map_err(|error| error.to_string())?;
     }
     workload.enter(Phase::Closing);
@@ -99,6 +103,7 @@ fn acknowledged_transactions_survive_power_loss() {
         Phase::Writing,
         Phase::BulkLoad,
         Phase::Commit,
+        Phase::Rollback,
         Phase::Maintenance(MaintenanceKind::Freeze),
         Phase::Maintenance(MaintenanceKind::Rewrite),
         Phase::Maintenance(MaintenanceKind::Purge),
@@ -122,4 +127,60 @@ fn the_same_test_fails_when_the_log_is_not_synced() {
     assert!(problems.len() >= 30, "only {} seeds failed", problems.len());
     // Recovery notices most of the losses itself. The model must catch the others.
     assert!(problems.iter().any(|text| text.starts_with(WRONG_ROWS)));
+}
+
+/// Commits until the power fails, and returns the changes of the commit that met the failure.
+fn write_until_failure(disk: &FaultyDisk, store: &Store, seed: u64) -> Vec<(TableId, Change)> {
+    let mut rng = SmallRng::seed_from_u64(seed);
+    loop {
+        let (outcome, changes) = match Writer::run_until_commit(store, &mut rng) {
+            Ok(Some(writer)) => {
+                let changes = writer.changes().to_vec();
+                (writer.commit(), changes)
+            }
+            Ok(None) | Err(Error::Deadlock { .. }) => continue,
+            Err(error) => (Err(error), Vec::new()),
+        };
+        if let Err(error) = outcome {
+            assert!(!disk.has_power(), "{error}");
+            return changes;
+        }
+    }
+}
+
+#[test]
+fn commits_of_many_threads_survive_power_loss_beside_maintenance() {
+    const THREADS: usize = 4;
+    let count = setting("PLAIT_CRASH_SEEDS").unwrap_or(DEFAULT_SEEDS) / 40;
+    let first = setting("PLAIT_CRASH_FIRST_SEED").unwrap_or(0);
+    for_seeds(first..first + count, |seed| {
+        let disk = FaultyDisk::new(seed);
+        let mut workload = Workload::new(seed, &disk);
+        for _ in 0..CRASHES_PER_SEED {
+            let options = tiny_options().background(true).cold_after(Duration::ZERO);
+            let store = open(&disk, options).unwrap();
+            History::attach(&store, &workload.model);
+            disk.cut_power_after(workload.rng.random_range(0..400));
+            let in_doubt = std::thread::scope(|scope| {
+                let (disk, store) = (&disk, &store);
+                let seeds: [u64; THREADS] = workload.rng.random();
+                let spawn = |seed| scope.spawn(move || write_until_failure(disk, store, seed));
+                seeds.map(spawn).map(|thread| thread.join().unwrap())
+            });
+            let acknowledged = History::of(&store.attachment());
+            drop(store);
+            disk.restart();
+
+            // The commits in doubt held their locks together, so their order makes no difference.
+            let store = open(&disk, tiny_options()).unwrap();
+            workload.model = read_model(&store).unwrap().unwrap();
+            let explains = |survivors: usize| {
+                let survived = (0..THREADS).filter(|at| survivors >> at & 1 == 1);
+                let changes = Vec::from_iter(survived.flat_map(|at| in_doubt[at].clone()));
+                apply(&changes, &acknowledged.model) == workload.model
+            };
+            assert!((0..1 << THREADS).any(explains), "{WRONG_ROWS}");
+            workload.verify(&store).unwrap();
+        }
+    });
 }

@@ -4,8 +4,9 @@ use plaitdb_storage::Error;
 use plaitdb_storage::disk::{Disk, FaultyDisk};
 use rand::Rng;
 
+use crate::expected::{Model, read_model};
 use crate::support::*;
-use crate::workload::{Model, Workload, read_model};
+use crate::workload::Workload;
 
 #[track_caller]
 fn assert_blames(error: &Error, name: &str) {
@@ -45,7 +46,7 @@ fn flip_bits_in_every_file(seed: u64, crash: bool) {
     let disk = FaultyDisk::new(seed);
     let store = open(&disk, tiny_options()).unwrap();
     let mut workload = Workload::new(seed, &disk);
-    (0..40).for_each(|_| workload.step(&store).unwrap());
+    (0..100).for_each(|_| workload.step(&store).unwrap());
     (0..3).for_each(|_| workload.transaction(&store).unwrap());
     if crash {
         disk.cut_power();

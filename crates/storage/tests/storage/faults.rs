@@ -12,7 +12,7 @@ fn start(seed: u64) -> (FaultyDisk, Store, Workload) {
     let disk = FaultyDisk::new(seed);
     let store = open(&disk, tiny_options()).unwrap();
     let mut workload = Workload::new(seed, &disk);
-    let steps = workload.rng.random_range(0..25);
+    let steps = workload.rng.random_range(0..60);
     work(&mut workload, &store, steps).unwrap();
     (disk, store, workload)
 }
@@ -22,8 +22,8 @@ fn work(workload: &mut Workload, store: &Store, steps: usize) -> Result<()> {
 }
 
 #[track_caller]
-fn assert_readers_see_the_model(workload: &Workload, store: &Store) {
-    workload.read_snapshots().unwrap();
+fn assert_readers_see_the_model(workload: &mut Workload, store: &Store) {
+    workload.read_snapshots(store).unwrap();
     for (&table, expected) in &workload.model {
         assert_eq!(scan(&store.snapshot(), table).unwrap(), expected.rows);
     }
@@ -36,11 +36,11 @@ fn a_full_disk_fails_the_transaction_and_leaves_the_store_usable() {
         let (disk, mut store, mut workload) = start(seed);
         let room = [1, 5_000, 40_000, 150_000][seed as usize % 4];
         disk.set_capacity(Some(disk.used_bytes() + workload.rng.random_range(0..room)));
-        for _ in 0..20 {
+        for _ in 0..40 {
             if let Err(error) = workload.step(&store) {
                 assert!(error.is_disk_full(), "{error}");
                 workload.in_doubt = None;
-                assert_readers_see_the_model(&workload, &store);
+                assert_readers_see_the_model(&mut workload, &store);
                 failures += 1;
             }
         }
@@ -56,7 +56,7 @@ fn a_full_disk_fails_the_transaction_and_leaves_the_store_usable() {
         }
         workload.verify(&store).unwrap();
         disk.set_capacity(None);
-        work(&mut workload, &store, 8).unwrap();
+        work(&mut workload, &store, 16).unwrap();
         workload.verify(&store).unwrap();
     });
     assert!(failures > 300, "the disk was full only {failures} times");
@@ -68,13 +68,14 @@ fn dropping_a_table_makes_room_on_a_full_disk() {
     let other = fixture.write(|t, _| t.create_table(schema()));
     fixture.disk.set_capacity(Some(3 << 20));
     let fill = |table| {
-        let mut transaction = fixture.store.begin()?;
-        transaction.insert(table, &batch(&rows(0..20, &"x".repeat(1000))))?;
+        let mut transaction = fixture.begin();
+        own(&transaction, table)?;
+        insert(&mut transaction, table, &rows(0..20, &"x".repeat(1000)))?;
         transaction.commit()
     };
     while fill(fixture.table).is_ok() {}
     assert!(fill(other).unwrap_err().is_disk_full());
-    fixture.write(|t, table| t.drop_table(table));
+    fixture.alter(|t, table| t.drop_table(table));
     (0..20).for_each(|_| fill(other).unwrap());
     fixture.assert_sound();
 }
@@ -88,7 +89,7 @@ fn a_failed_write_sync_or_read_loses_nothing() {
             0 => disk.fail_read_after(workload.rng.random_range(0..20)),
             _ => disk.fail_after(workload.rng.random_range(0..80)),
         }
-        if work(&mut workload, &store, 20).is_err() {
+        if work(&mut workload, &store, 40).is_err() {
             failures += 1;
             // Reading may fail if it needs to evict a page, but must not be wrong.
             for (&table, expected) in &workload.model {
@@ -97,7 +98,7 @@ fn a_failed_write_sync_or_read_loses_nothing() {
                 }
             }
             // Either writes are stopped, or the failed transaction is gone for good.
-            let _ = work(&mut workload, &store, 5);
+            let _ = work(&mut workload, &store, 10);
         }
         workload.release();
         drop(store);
@@ -106,7 +107,7 @@ fn a_failed_write_sync_or_read_loses_nothing() {
         if seed % 3 > 0 {
             let store = open(&disk, tiny_options()).unwrap();
             workload.verify(&store).unwrap();
-            work(&mut workload, &store, 3).unwrap();
+            work(&mut workload, &store, 8).unwrap();
             disk.cut_power();
             workload.release();
         }
@@ -121,7 +122,7 @@ fn a_failed_write_sync_or_read_loses_nothing() {
 #[test]
 fn the_catalog_never_shows_a_commit_that_failed() {
     let fixture = Fixture::new(tiny_options());
-    let mut transaction = fixture.store.begin().unwrap();
+    let mut transaction = fixture.begin();
     transaction.put_catalog_entry(b"name", b"value").unwrap();
     fixture.disk.fail_after(0);
     transaction.commit().unwrap_err();

@@ -1,6 +1,6 @@
 //! Single steps of maintenance, with writers and crashes in between.
 
-use plaitdb_storage::{Maintenance, MaintenanceKind, RowId, SEGMENT_ROWS};
+use plaitdb_storage::*;
 
 use crate::support::*;
 
@@ -33,38 +33,65 @@ const COPYING: [MaintenanceKind; 3] = [
 ];
 
 #[test]
-fn a_copy_is_discarded_if_a_writer_commits_meanwhile() {
+fn a_commit_during_a_copy_is_not_lost() {
     for kind in COPYING {
-        let fixture = due_for(kind);
+        let mut fixture = due_for(kind);
         let step = prepared(&fixture, kind);
         fixture.update(&[RowId(60)], &rows(-1..0, &"y".repeat(30_000)));
+        fixture.delete(&[RowId(61)]);
         let expected = fixture.rows();
-        assert!(!step.finish().unwrap());
+        // The heap overrides a segment, but a copy of the heap itself is spoiled.
+        let is_spoiled = kind == MaintenanceKind::ShrinkHeap;
+        assert_eq!(step.finish().unwrap(), !is_spoiled);
         assert_eq!(fixture.rows(), expected);
-        assert!(prepared(&fixture, kind).finish().unwrap());
+        let next = if is_spoiled {
+            kind
+        } else {
+            MaintenanceKind::Purge
+        };
+        assert!(prepared(&fixture, next).finish().unwrap());
+        assert_eq!(fixture.rows(), expected);
+        fixture.crash();
         assert_eq!(fixture.rows(), expected);
         fixture.assert_sound();
     }
 }
 
 #[test]
-fn a_copy_never_has_the_changes_of_an_open_transaction() {
-    for (kind, commit) in COPYING.into_iter().flat_map(|k| [(k, false), (k, true)]) {
-        let fixture = due_for(kind);
-        let mut expected = fixture.rows();
-        let mut writer = fixture.store.begin().unwrap();
-        writer.delete(fixture.table, &[RowId(60)]).unwrap();
-        let step = prepared(&fixture, kind);
-        std::thread::scope(|scope| {
-            let swap = scope.spawn(|| step.finish().unwrap());
-            if commit {
-                writer.commit().unwrap();
-                expected.remove(&RowId(60));
-            } else {
-                writer.rollback().unwrap();
-            }
-            assert_eq!(swap.join().unwrap(), !commit);
-        });
+fn a_copy_neither_loses_an_open_transaction_nor_keeps_one_that_rolls_back() {
+    for (kind, case) in COPYING
+        .into_iter()
+        .flat_map(|kind| (0..8).map(move |case| (kind, case)))
+    {
+        let [commits, deletes, ends_first] = [1, 2, 4].map(|bit| case & bit != 0);
+        let mut fixture = due_for(kind);
+        let (mut expected, mut writer) = (fixture.rows(), fixture.begin());
+        let (mut changed, new) = (expected.clone(), rows(-1..0, "new"));
+        if deletes {
+            writer.delete(fixture.table, &[RowId(60)]).unwrap();
+            changed.remove(&RowId(60));
+        } else {
+            update(&mut writer, fixture.table, &[RowId(60)], &new).unwrap();
+            changed.insert(RowId(60), new[0].clone());
+        }
+        let mut step = Some(prepared(&fixture, kind));
+        let mut finish = || step.take().map(|step| step.finish().unwrap());
+        let early = (!ends_first).then(&mut finish).flatten();
+        fixture.store.checkpoint().unwrap();
+        assert_eq!(fixture.rows(), expected);
+        if commits {
+            writer.commit().unwrap();
+            expected = changed;
+        } else {
+            writer.rollback().unwrap();
+        }
+        let is_in_the_way =
+            kind == MaintenanceKind::ShrinkHeap || (kind == MaintenanceKind::Freeze && deletes);
+        // A step that waited has been overtaken by the checkpoint's.
+        assert_eq!(early.or_else(finish), Some(!is_in_the_way && !ends_first));
+        assert_eq!(fixture.rows(), expected);
+        fixture.store.vacuum(None).unwrap();
+        fixture.crash();
         assert_eq!(fixture.rows(), expected);
         fixture.assert_sound();
     }
@@ -83,7 +110,7 @@ fn a_crash_at_any_point_of_a_step_changes_no_row() {
             assert_eq!(fixture.rows(), expected);
             assert_eq!(count_files(&fixture.disk, PAGE_FILES), 2);
             let segments = count_files(&fixture.disk, SEGMENT_FILES);
-            assert_eq!(segments, fixture.stats().segments);
+            assert_eq!(segments, fixture.counts().segments);
             if finished {
                 break;
             }
@@ -98,7 +125,8 @@ fn writes_elsewhere_do_not_spoil_a_freeze() {
     fixture.update(&[RowId(SEGMENT as u64)], &rows(0..1, "new"));
     fixture.insert(&rows(0..1, "new"));
     assert!(step.finish().unwrap());
-    assert_eq!(fixture.stats().heap_rows, 2);
+    assert!(prepared(&fixture, MaintenanceKind::Purge).finish().unwrap());
+    assert_eq!(fixture.counts().heap_rows, 2);
 }
 
 #[test]
@@ -106,9 +134,9 @@ fn a_copy_of_a_table_since_truncated_or_dropped_is_discarded() {
     for drop_table in [false, true] {
         let fixture = Fixture::with_rows(SEGMENT);
         let step = prepared(&fixture, MaintenanceKind::Freeze);
-        fixture.write(|t, table| match drop_table {
+        fixture.alter(|t, table| match drop_table {
             true => t.drop_table(table),
-            false => t.truncate_table(table).map(drop),
+            false => t.truncate_table(table),
         });
         assert!(!step.finish().unwrap());
         assert_eq!(count_files(&fixture.disk, SEGMENT_FILES), 0);
@@ -131,8 +159,16 @@ fn frozen_rows_leave_the_heap_once_no_snapshot_reads_them_there() {
         }
         drop(old);
         assert!(fixture.rows().is_empty());
-        assert!(prepared(&fixture, MaintenanceKind::Purge).finish().unwrap());
+        // A crash forgets the purge, and then the rewrite has to do without it.
+        let kind = if crash {
+            MaintenanceKind::Rewrite
+        } else {
+            MaintenanceKind::Purge
+        };
+        assert!(prepared(&fixture, kind).finish().unwrap());
+        fixture.store.checkpoint().unwrap();
         assert!(is_idle(&fixture));
+        assert_eq!(fixture.counts(), RowCounts::default());
         fixture.assert_sound();
     }
 }
@@ -143,7 +179,7 @@ fn an_insert_does_not_revive_the_stale_rows_before_it() {
     fixture.load(&rows(1..2, "loaded"));
     fixture.insert(&rows(2..10, "stale"));
     let _old = fixture.store.snapshot();
-    // The first heap extent is too large to freeze on this disk. The second is not.
+    // The first heap row is too large to freeze on this disk. The others are not.
     let noise: String = (0..20_000u64).map(|n| n.pow(4).to_string()).collect();
     fixture.update(&[RowId(0)], &rows(0..1, &noise));
     fixture
@@ -151,7 +187,7 @@ fn an_insert_does_not_revive_the_stale_rows_before_it() {
         .set_capacity(Some(fixture.disk.used_bytes() + 20_000));
     assert!(fixture.store.vacuum(None).unwrap_err().is_disk_full());
     fixture.disk.set_capacity(None);
-    assert_eq!(fixture.stats().heap_rows, 1);
+    assert_eq!(fixture.counts().segments, 2);
 
     fixture.delete(&ids(1..10));
     let new = fixture.insert(&rows(10..11, "new"));
@@ -185,12 +221,12 @@ fn small_neighbours_merge_and_keep_their_ids() {
     let expected = fixture.rows();
     fixture.store.checkpoint().unwrap();
     assert_eq!(
-        (fixture.stats().segments, fixture.stats().heap_rows),
+        (fixture.counts().segments, fixture.counts().heap_rows),
         (1, 3)
     );
     fixture.store.vacuum(Some(fixture.table)).unwrap();
     assert_eq!(
-        (fixture.stats().segments, fixture.stats().heap_rows),
+        (fixture.counts().segments, fixture.counts().heap_rows),
         (1, 0)
     );
     assert_eq!(fixture.rows(), expected);
@@ -208,7 +244,7 @@ fn with_freezing_off_rows_stay_in_the_heap() {
     fixture.insert(&rows(0..500, "row"));
     fixture.store.vacuum(None).unwrap();
     assert_eq!(
-        (fixture.stats().segments, fixture.stats().heap_rows),
+        (fixture.counts().segments, fixture.counts().heap_rows),
         (0, 500)
     );
 }
@@ -225,8 +261,9 @@ fn a_merge_that_another_has_overtaken_makes_no_oversized_segment() {
     assert!(last_two.finish().unwrap());
     let merged_again = first_two.finish().unwrap();
     fixture.crash();
-    assert_eq!(fixture.stats().rows, 135_000);
-    assert!(!merged_again);
+    assert_eq!(fixture.counts().rows, 135_000);
+    assert_eq!((merged_again, fixture.counts().segments), (true, 2));
+    fixture.assert_sound();
 }
 
 #[test]
@@ -245,5 +282,17 @@ fn a_copy_does_not_hold_up_a_checkpoint() {
         let checkpoints = counter(&fixture.store, "checkpoints");
         prepared(&fixture, kind);
         assert_eq!(counter(&fixture.store, "checkpoints"), checkpoints + 1);
+    }
+}
+
+#[test]
+fn no_file_is_swapped_while_the_database_is_shared() {
+    for kind in COPYING {
+        let fixture = due_for(kind);
+        let (step, checker) = (prepared(&fixture, kind), fixture.store.begin());
+        assert!((checker.locker()).try_lock(LockTarget::Database, LockMode::SHARED));
+        assert!(!step.finish().unwrap());
+        drop(checker);
+        assert!(prepared(&fixture, kind).finish().unwrap());
     }
 }

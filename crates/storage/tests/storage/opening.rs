@@ -45,12 +45,12 @@ fn a_second_opener_is_told_who_has_the_database() {
 fn more_tables_than_descriptors_survive_reopening() {
     let directory = tempfile::tempdir().unwrap();
     let store = open_directory(directory.path()).unwrap();
-    let mut transaction = store.begin().unwrap();
+    let mut transaction = store.begin();
     let mut tables = Vec::new();
     for key in 0..200 {
         let table = transaction.create_table(schema()).unwrap();
         let row = rows(key..key + 1, "row");
-        transaction.insert(table, &batch(&row)).unwrap();
+        insert(&mut transaction, table, &row).unwrap();
         tables.push((table, row));
     }
     transaction.commit().unwrap();
@@ -68,10 +68,11 @@ fn more_tables_than_descriptors_survive_reopening() {
 fn closing_ends_an_open_transaction_and_wakes_those_who_wait() {
     let fixture = Fixture::with_rows(10);
     let (store, before) = (&fixture.store, fixture.rows());
-    let mut transaction = store.begin().unwrap();
+    let mut transaction = fixture.begin();
     transaction.delete(fixture.table, &ids(0..5)).unwrap();
     std::thread::scope(|scope| {
-        let waiter = scope.spawn(|| store.begin().map(drop));
+        let waiter = scope.spawn(|| own(&store.begin(), fixture.table));
+        eventually(|| store.locks().iter().any(|lock| !lock.blocked_by.is_empty()));
         store.close().unwrap();
         assert!(matches!(waiter.join().unwrap(), Err(Error::Closed)));
     });

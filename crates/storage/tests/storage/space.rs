@@ -27,6 +27,7 @@ fn noise(rng: &mut SmallRng, count: usize) -> Vec<Row> {
         Row {
             key,
             text: Some(text.into()),
+            added: Vec::new(),
         }
     };
     (0..count as i64).map(row).collect()
@@ -38,10 +39,10 @@ fn a_table_updated_over_and_over_stops_growing() {
         let fixture = Fixture::new(tiny_options().freezing(freezing));
         let mut rng = SmallRng::seed_from_u64(0);
         fixture.insert(&noise(&mut rng, 400));
-        let mut ids = ids(0..400);
+        let ids = ids(0..400);
         assert_stops_growing(&fixture, || {
             let _reader = fixture.store.snapshot();
-            ids = fixture.update(&ids, &noise(&mut rng, 400));
+            fixture.update(&ids, &noise(&mut rng, 400));
             if freezing {
                 fixture.store.checkpoint().unwrap();
             }
@@ -52,7 +53,7 @@ fn a_table_updated_over_and_over_stops_growing() {
 #[test]
 fn a_queue_of_rising_keys_stops_growing() {
     let fixture = Fixture::new(tiny_options().freezing(false));
-    let index = fixture.write(|t, _| t.create_index());
+    let index = fixture.create_index();
     let key = |id: &RowId| id.0.to_be_bytes().repeat(10);
     let mut previous = Vec::new();
     assert_stops_growing(&fixture, || {
@@ -60,15 +61,21 @@ fn a_queue_of_rising_keys_stops_growing() {
         let old = std::mem::replace(&mut previous, ids(first..first + 300));
         fixture.write(|t, table| {
             for id in &previous {
-                t.index_insert(index, &key(id), *id)?;
+                t.index_insert(table, index, &key(id), *id)?;
             }
             for id in &old {
-                t.index_delete(index, &key(id))?;
+                t.index_delete(table, index, &key(id))?;
             }
             t.delete(table, &old)
         });
     });
-    let morsels = fixture.store.snapshot().morsels(fixture.table).unwrap();
+    let morsels = fixture
+        .store
+        .snapshot()
+        .table(fixture.table)
+        .unwrap()
+        .morsels()
+        .unwrap();
     assert!(morsels.len() <= 300 / SEGMENT + 2);
 }
 
@@ -76,13 +83,13 @@ fn a_queue_of_rising_keys_stops_growing() {
 fn vacuum_gives_back_the_space_of_scattered_deletes() {
     for freezing in [false, true] {
         let fixture = Fixture::new(tiny_options().freezing(freezing).segment_rows(1000));
-        let index = fixture.write(|t, _| t.create_index());
+        let index = fixture.create_index();
         let key = |id: &RowId| id.0.to_be_bytes().repeat(20);
         let mut all = ids(0..5000);
         fixture.insert(&noise(&mut SmallRng::seed_from_u64(0), all.len()));
-        fixture.write(|t, _| {
+        fixture.write(|t, table| {
             all.iter()
-                .try_for_each(|id| t.index_insert(index, &key(id), *id).map(drop))
+                .try_for_each(|id| t.index_insert(table, index, &key(id), *id).map(drop))
         });
         fixture.store.vacuum(None).unwrap();
         let size =
@@ -91,15 +98,15 @@ fn vacuum_gives_back_the_space_of_scattered_deletes() {
 
         all.retain(|id| id.0 % 20 != 0);
         fixture.delete(&all);
-        fixture.write(|t, _| {
+        fixture.write(|t, table| {
             all.iter()
-                .try_for_each(|id| t.index_delete(index, &key(id)).map(drop))
+                .try_for_each(|id| t.index_delete(table, index, &key(id)).map(drop))
         });
         let expected = fixture.rows();
         fixture.store.vacuum(None).unwrap();
         assert!(size() < full / 8, "{} of {full} bytes remain", size());
         assert_eq!(fixture.rows(), expected);
-        assert!(fixture.write(|t, _| t.index_delete(index, &key(&RowId(20)))));
+        assert!(fixture.write(|t, table| t.index_delete(table, index, &key(&RowId(20)))));
         fixture.assert_sound();
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
-use arrow_array::{ArrayRef, Int64Array, RecordBatch, StringViewArray};
+use arrow_array::{Array, ArrayRef, Int64Array, RecordBatch, StringViewArray};
 use arrow_schema::DataType;
 use plaitdb_storage::disk::{Disk, FaultyDisk};
 use plaitdb_storage::*;
@@ -17,14 +17,17 @@ pub const SEGMENT: usize = 64;
 pub struct Row {
     pub key: i64,
     pub text: Option<Arc<str>>,
+    /// The values of the columns that have been added to the table.
+    pub added: Vec<Option<i64>>,
 }
 
 impl std::fmt::Debug for Row {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match &self.text {
-            Some(text) => write!(f, "{}: {text:.12} ({} bytes)", self.key, text.len()),
-            None => write!(f, "{}: NULL", self.key),
+            Some(text) => write!(f, "{}: {text:.12} ({} bytes)", self.key, text.len())?,
+            None => write!(f, "{}: NULL", self.key)?,
         }
+        write!(f, " {:?}", self.added)
     }
 }
 
@@ -35,6 +38,7 @@ pub fn rows(keys: std::ops::Range<i64>, text: &str) -> Vec<Row> {
     let row = |key| Row {
         key,
         text: text.clone(),
+        added: Vec::new(),
     };
     keys.map(row).collect()
 }
@@ -48,15 +52,43 @@ pub fn schema() -> Arc<TableSchema> {
         id: ColumnId(id),
         data_type,
     };
-    let columns = vec![column(1, DataType::Int64), column(2, DataType::Utf8View)];
+    let columns = vec![column(0, DataType::Int64), column(1, DataType::Utf8View)];
     Arc::new(TableSchema::new(columns).unwrap())
 }
 
-pub fn batch(rows: &[Row]) -> RecordBatch {
+pub fn columns(rows: &[Row]) -> Vec<ArrayRef> {
     let keys = Int64Array::from_iter_values(rows.iter().map(|row| row.key));
     let texts = StringViewArray::from_iter(rows.iter().map(|row| row.text.as_deref()));
-    let columns: [(_, ArrayRef); 2] = [("key", Arc::new(keys)), ("text", Arc::new(texts))];
-    RecordBatch::try_from_iter(columns).unwrap()
+    let mut columns: Vec<ArrayRef> = vec![Arc::new(keys), Arc::new(texts)];
+    for at in 0..rows.first().map_or(0, |row| row.added.len()) {
+        columns.push(Arc::new(Int64Array::from_iter(
+            rows.iter().map(|row| row.added[at]),
+        )));
+    }
+    columns
+}
+
+pub fn batch(rows: &[Row]) -> RecordBatch {
+    let named = (0..).map(|at| format!("column {at}")).zip(columns(rows));
+    RecordBatch::try_from_iter(named).unwrap()
+}
+
+pub fn insert(transaction: &mut Transaction, table: TableId, rows: &[Row]) -> Result<RowId> {
+    transaction.insert(table, &columns(rows), rows.len())
+}
+
+pub fn update(
+    transaction: &mut Transaction,
+    table: TableId,
+    ids: &[RowId],
+    rows: &[Row],
+) -> Result<()> {
+    transaction.update(table, ids, &columns(rows))
+}
+
+/// Locks the table exclusively.
+pub fn own(transaction: &Transaction, table: TableId) -> Result<()> {
+    (transaction.locker()).lock(LockTarget::Table(table), LockMode::EXCLUSIVE)
 }
 
 /// Budgets so small that a few rows reach eviction, spilling, log recycling and freezing.
@@ -69,33 +101,78 @@ pub fn tiny_options() -> StoreOptions {
         .engine(engine)
         .background(false)
         .segment_rows(SEGMENT)
-        .version_memory_bytes(4 << 10)
+        .version_memory_bytes(24 << 10)
 }
 
 pub fn open(disk: &FaultyDisk, options: StoreOptions) -> Result<Store> {
     Store::open(Arc::new(disk.clone()), options)
 }
 
-pub fn vector_rows(vector: &mut Vector) -> Result<Vec<(RowId, Row)>> {
-    let (ids, keys, texts) = (vector.row_ids(), vector.column(0)?, vector.column(1)?);
-    let keys = keys.as_primitive::<Int64Type>().values().iter();
-    let rows = keys.zip(texts.as_string_view()).map(|(&key, text)| Row {
-        key,
+fn rows_of(ids: impl Iterator<Item = RowId>, columns: &[ArrayRef]) -> Vec<(RowId, Row)> {
+    let number = |column: &ArrayRef, at| {
+        column
+            .is_valid(at)
+            .then(|| column.as_primitive::<Int64Type>().value(at))
+    };
+    let texts = columns[1].as_string_view().iter().enumerate();
+    let rows = texts.map(|(at, text)| Row {
+        key: number(&columns[0], at).unwrap(),
         text: text.map(Arc::from),
+        added: columns[2..]
+            .iter()
+            .map(|column| number(column, at))
+            .collect(),
     });
-    Ok(ids.values().iter().map(|&id| RowId(id)).zip(rows).collect())
+    ids.zip(rows).collect()
+}
+
+/// The selected rows of a vector that has `width` columns.
+pub fn vector_rows(vector: &mut Vector, width: usize) -> Result<Vec<(RowId, Row)>> {
+    let columns = (0..width).map(|column| vector.column(column));
+    let columns = columns.collect::<Result<Vec<_>>>()?;
+    Ok(rows_of(
+        vector.row_ids().values().iter().map(|&id| RowId(id)),
+        &columns,
+    ))
 }
 
 pub fn scan(snapshot: &Snapshot, table: TableId) -> Result<Rows> {
-    let mut rows = Vec::new();
-    for morsel in snapshot.morsels(table)? {
-        let mut reader = morsel.open()?;
+    let (view, mut rows) = (snapshot.table(table)?, Rows::new());
+    for morsel in view.morsels()? {
+        let (mut reader, earlier) = (morsel.open()?, rows.keys().next_back().copied());
         while let Some(mut vector) = reader.next_vector()? {
-            rows.extend(vector_rows(&mut vector)?);
+            let found = vector_rows(&mut vector, view.schema().columns().len())?;
+            assert!(
+                found.is_sorted_by_key(|(id, _)| *id) && earlier < Some(found[0].0),
+                "ids descend"
+            );
+            for (id, row) in found {
+                assert!(rows.insert(id, row).is_none(), "{id:?} repeats");
+            }
         }
     }
-    assert!(rows.is_sorted_by(|a, b| a.0 < b.0), "ids repeat or descend");
-    Ok(Rows::from_iter(rows))
+    Ok(rows)
+}
+
+pub fn fetch(view: &TableView, ids: &[RowId]) -> Result<Vec<(RowId, Row)>> {
+    let fetched = view.fetch(ids, &Vec::from_iter(0..view.schema().columns().len()))?;
+    Ok(rows_of(fetched.ids.into_iter(), &fetched.columns))
+}
+
+/// The candidates in a range of an index, read `limit` at a time.
+pub fn read_index(
+    view: &TableView,
+    index: TreeId,
+    mut range: KeyRange,
+    direction: Direction,
+    limit: usize,
+) -> Result<Vec<(Vec<u8>, RowId)>> {
+    let mut entries = Vec::new();
+    while !range.is_empty() {
+        let mut visit = |key: &[u8], id| entries.push((key.to_vec(), id));
+        view.index_read(index, &mut range, direction, limit, &mut visit)?;
+    }
+    Ok(entries)
 }
 
 pub fn counter(store: &Store, name: &str) -> u64 {
@@ -159,7 +236,7 @@ impl Fixture {
     pub fn new(options: StoreOptions) -> Self {
         let disk = FaultyDisk::new(0);
         let store = open(&disk, options.clone()).unwrap();
-        let mut transaction = store.begin().unwrap();
+        let mut transaction = store.begin();
         let table = transaction.create_table(schema()).unwrap();
         transaction.commit().unwrap();
         Self {
@@ -177,20 +254,38 @@ impl Fixture {
         fixture
     }
 
+    /// A transaction that may change the table's rows.
+    pub fn begin(&self) -> Transaction {
+        let transaction = self.store.begin();
+        let (table, mode) = (LockTarget::Table(self.table), LockMode::INTENTION_EXCLUSIVE);
+        transaction.locker().lock(table, mode).unwrap();
+        transaction
+    }
+
+    /// Like [`write`](Self::write), with the table to itself.
+    #[track_caller]
+    pub fn alter<T>(&self, change: impl FnOnce(&mut Transaction, TableId) -> Result<T>) -> T {
+        self.write(|t, table| own(t, table).and_then(|()| change(t, table)))
+    }
+
+    pub fn create_index(&self) -> TreeId {
+        self.alter(|t, table| t.create_index(table, self.store.build_index()?))
+    }
+
     #[track_caller]
     pub fn write<T>(&self, change: impl FnOnce(&mut Transaction, TableId) -> Result<T>) -> T {
-        let mut transaction = self.store.begin().unwrap();
+        let mut transaction = self.begin();
         let result = change(&mut transaction, self.table).unwrap();
         transaction.commit().unwrap();
         result
     }
 
     pub fn insert(&self, rows: &[Row]) -> RowId {
-        self.write(|t, table| t.insert(table, &batch(rows)))
+        self.write(|t, table| insert(t, table, rows))
     }
 
-    pub fn update(&self, ids: &[RowId], rows: &[Row]) -> Vec<RowId> {
-        self.write(|t, table| t.update(table, ids, &batch(rows)))
+    pub fn update(&self, ids: &[RowId], rows: &[Row]) {
+        self.write(|t, table| update(t, table, ids, rows));
     }
 
     pub fn delete(&self, ids: &[RowId]) {
@@ -206,8 +301,12 @@ impl Fixture {
         scan(&self.store.snapshot(), self.table).unwrap()
     }
 
-    pub fn stats(&self) -> Arc<TableStats> {
-        self.store.table_stats(self.table).unwrap()
+    pub fn view(&self) -> TableView {
+        self.store.snapshot().into_table(self.table).unwrap()
+    }
+
+    pub fn counts(&self) -> RowCounts {
+        self.view().count().unwrap()
     }
 
     /// Cuts the power and recovers.

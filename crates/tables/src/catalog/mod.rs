@@ -1,22 +1,28 @@
-//! The schemas, tables and views of a database.
+//! The schemas, tables, views and sequences of a database.
 //!
-//! Each is one JSON value in the store's catalog tree, so it commits or rolls back with the rows.
-//! A [`Catalog`] is an unchanging copy in memory; a transaction changes its own copy.
+//! A [`Catalog`] is an unchanging copy in memory, and each snapshot carries the one of its time.
+//! A transaction keeps a list of its edits, which it sees on top of that and which its commit
+//! applies to the latest. Locks on names keep two transactions from editing the same thing.
 
-mod definition;
+mod entry;
+mod relation;
+mod sequence;
+mod table;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use plaitdb_functions::{Error, SqlState};
-use plaitdb_storage::{Store, Transaction};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use plaitdb_functions::Error;
+use plaitdb_storage::{Attachment, Store, TableId};
 
-pub(crate) use definition::storage_schema;
-pub use definition::{
-    ColumnDefinition, NewTable, PrimaryKey, Relation, RelationKind, RelationName, TableDefinition,
-    ViewDefinition,
+pub(crate) use entry::Edit;
+pub(crate) use relation::TEMPORARY_SCHEMA_PREFIX;
+pub use relation::{Relation, RelationKind, RelationName, ViewDefinition, ViewSource};
+pub use sequence::{SequenceDefinition, SequenceOptions};
+pub(crate) use table::StoredTable;
+pub use table::{
+    Check, ColumnDefinition, ForeignKey, Identity, IndexDefinition, IndexKind, ReferentialAction,
+    TableDefinition,
 };
 
 use crate::error::SqlResult;
@@ -27,35 +33,29 @@ pub const DEFAULT_SCHEMA: &str = "public";
 pub const SYSTEM_SCHEMA: &str = "plait";
 pub const INFORMATION_SCHEMA: &str = "information_schema";
 
-const SCHEMA_TAG: u8 = b's';
-const TABLE_TAG: u8 = b't';
-const VIEW_TAG: u8 = b'v';
-
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Catalog {
     schemas: BTreeSet<String>,
     relations: BTreeMap<RelationName, Relation>,
+    tables: BTreeMap<TableId, Arc<TableDefinition>>,
+    indexes: BTreeMap<RelationName, TableId>,
+    /// Each table that foreign keys refer to, with each table that has such a key.
+    references: BTreeSet<(TableId, TableId)>,
 }
 
 impl Catalog {
     pub(crate) fn load(store: &Store) -> Result<Self, Error> {
-        let mut catalog = Self {
-            schemas: [DEFAULT_SCHEMA.to_owned()].into(),
-            relations: BTreeMap::new(),
-        };
+        let mut catalog = Self::default();
+        catalog.schemas.insert(DEFAULT_SCHEMA.to_owned());
         for (key, value) in store.catalog_entries().sql()? {
-            let relation = match key.first() {
-                Some(&SCHEMA_TAG) => {
-                    catalog.schemas.insert(decode(&value)?);
-                    continue;
-                }
-                Some(&TABLE_TAG) => Relation::Table(Arc::new(decode(&value)?)),
-                Some(&VIEW_TAG) => Relation::View(Arc::new(decode(&value)?)),
-                _ => return Err(unreadable("it is of an unknown kind")),
-            };
-            catalog.relations.insert(relation.name().clone(), relation);
+            catalog.apply(&Edit::read(&key, &value)?);
         }
         Ok(catalog)
+    }
+
+    /// The catalog that the store keeps in step with its commits.
+    pub(crate) fn attached(attachment: Attachment) -> Arc<Self> {
+        attachment.downcast().unwrap_or_default()
     }
 
     pub fn schemas(&self) -> impl Iterator<Item = &String> {
@@ -66,15 +66,20 @@ impl Catalog {
         self.schemas.contains(name)
     }
 
-    /// Every table and view, by schema and then by name.
+    /// By schema and then by name.
     pub fn relations(&self) -> impl Iterator<Item = &Relation> {
         self.relations.values()
+    }
+
+    pub fn relations_in<'a>(&'a self, schema: &'a str) -> impl Iterator<Item = &'a Relation> {
+        let from_first = self.relations.range(RelationName::new(schema, "")..);
+        from_first.map_while(move |(name, relation)| (name.schema == schema).then_some(relation))
     }
 
     pub fn tables(&self) -> impl Iterator<Item = &Arc<TableDefinition>> {
         self.relations().filter_map(|relation| match relation {
             Relation::Table(table) => Some(table),
-            Relation::View(_) => None,
+            _ => None,
         })
     }
 
@@ -82,94 +87,97 @@ impl Catalog {
         self.relations.get(name)
     }
 
+    /// What has the name, if anything does.
+    pub fn kind_of(&self, name: &RelationName) -> Option<RelationKind> {
+        let index = || self.indexes.get(name).map(|_| RelationKind::Index);
+        self.relation(name).map(Relation::kind).or_else(index)
+    }
+
     pub fn table(&self, name: &RelationName) -> Result<Arc<TableDefinition>, Error> {
         match self.relation(name) {
             Some(Relation::Table(table)) => Ok(table.clone()),
-            Some(other) => Err(other.is_not_a(RelationKind::Table)),
-            None => Err(name.undefined()),
+            _ => Err(self.lacks(name, RelationKind::Table)),
         }
     }
 
+    pub fn sequence(&self, name: &RelationName) -> Result<&Arc<SequenceDefinition>, Error> {
+        match self.relation(name) {
+            Some(Relation::Sequence(sequence)) => Ok(sequence),
+            _ => Err(self.lacks(name, RelationKind::Sequence)),
+        }
+    }
+
+    pub(crate) fn lacks(&self, name: &RelationName, kind: RelationKind) -> Error {
+        match self.kind_of(name) {
+            Some(_) => name.is_not_a(kind),
+            None => name.undefined(),
+        }
+    }
+
+    pub fn table_by_id(&self, id: TableId) -> Option<&Arc<TableDefinition>> {
+        self.tables.get(&id)
+    }
+
+    pub(crate) fn table_of_index(&self, index: &RelationName) -> Option<&Arc<TableDefinition>> {
+        self.table_by_id(*self.indexes.get(index)?)
+    }
+
+    /// The foreign keys that refer to `parent`, each with its table.
+    pub fn references_to(
+        &self,
+        parent: TableId,
+    ) -> impl Iterator<Item = (&Arc<TableDefinition>, &ForeignKey)> {
+        let children = self
+            .references
+            .range((parent, TableId(0))..=(parent, TableId(u64::MAX)));
+        let children = children.filter_map(|(_, child)| self.table_by_id(*child));
+        let keys =
+            children.flat_map(|child| child.foreign_keys().iter().map(move |key| (child, key)));
+        keys.filter(move |(_, key)| key.parent() == parent)
+    }
+
     /// The views that name `relation` in their query.
-    pub(crate) fn readers_of(&self, relation: &RelationName) -> Vec<RelationName> {
-        let reads = |candidate: &&Relation| matches!(candidate, Relation::View(view) if view.reads.contains(relation));
-        self.relations()
-            .filter(reads)
-            .map(|view| view.name().clone())
-            .collect()
+    pub(crate) fn readers_of(&self, relation: &RelationName) -> Vec<Arc<ViewDefinition>> {
+        let views = self.relations().filter_map(|candidate| match candidate {
+            Relation::View(view) => Some(view),
+            _ => None,
+        });
+        let reads =
+            |view: &&Arc<ViewDefinition>| view.reads.iter().any(|read| read.current == *relation);
+        views.filter(reads).cloned().collect()
     }
 
-    pub(crate) fn add_schema(
-        &mut self,
-        storage: &mut Transaction,
-        name: &str,
-    ) -> Result<(), Error> {
-        storage
-            .put_catalog_entry(&key(SCHEMA_TAG, &[name]), &encode(&name)?)
-            .sql()?;
-        self.schemas.insert(name.to_owned());
-        Ok(())
+    pub(crate) fn apply(&mut self, edit: &Edit) {
+        match edit {
+            Edit::AddSchema(name) => drop(self.schemas.insert(name.clone())),
+            Edit::RemoveSchema(name) => drop(self.schemas.remove(name)),
+            Edit::Remove(_, name) => self.remove(name),
+            Edit::Put(relation) => {
+                self.remove(relation.name());
+                self.relations
+                    .insert(relation.name().clone(), relation.clone());
+                if let Relation::Table(table) = relation {
+                    let id = table.id();
+                    self.tables.insert(id, table.clone());
+                    let indexes = table.indexes().iter();
+                    (self.indexes)
+                        .extend(indexes.map(|index| (table.name().sibling(&index.name), id)));
+                    (self.references)
+                        .extend(table.foreign_keys().iter().map(|key| (key.parent(), id)));
+                }
+            }
+        }
     }
 
-    pub(crate) fn remove_schema(
-        &mut self,
-        storage: &mut Transaction,
-        name: &str,
-    ) -> Result<(), Error> {
-        self.schemas.remove(name);
-        storage
-            .delete_catalog_entry(&key(SCHEMA_TAG, &[name]))
-            .sql()
+    fn remove(&mut self, name: &RelationName) {
+        if let Some(Relation::Table(table)) = self.relations.remove(name) {
+            self.tables.remove(&table.id());
+            for index in table.indexes() {
+                self.indexes.remove(&name.sibling(&index.name));
+            }
+            for key in table.foreign_keys() {
+                self.references.remove(&(key.parent(), table.id()));
+            }
+        }
     }
-
-    pub(crate) fn put(
-        &mut self,
-        storage: &mut Transaction,
-        relation: Relation,
-    ) -> Result<(), Error> {
-        let value = match &relation {
-            Relation::Table(table) => encode(table.as_ref())?,
-            Relation::View(view) => encode(view.as_ref())?,
-        };
-        storage
-            .put_catalog_entry(&relation_key(&relation), &value)
-            .sql()?;
-        self.relations.insert(relation.name().clone(), relation);
-        Ok(())
-    }
-
-    pub(crate) fn remove(
-        &mut self,
-        storage: &mut Transaction,
-        relation: &Relation,
-    ) -> Result<(), Error> {
-        self.relations.remove(relation.name());
-        storage.delete_catalog_entry(&relation_key(relation)).sql()
-    }
-}
-
-fn relation_key(relation: &Relation) -> Vec<u8> {
-    let tag = if relation.kind() == RelationKind::Table {
-        TABLE_TAG
-    } else {
-        VIEW_TAG
-    };
-    key(tag, &[&relation.name().schema, &relation.name().name])
-}
-
-/// Names hold no NUL, so it can separate them.
-fn key(tag: u8, names: &[&str]) -> Vec<u8> {
-    [&[tag], names.join("\0").as_bytes()].concat()
-}
-
-fn encode(entry: &impl Serialize) -> Result<Vec<u8>, Error> {
-    serde_json::to_vec(entry).map_err(|error| SqlState::INTERNAL_ERROR.error(error.to_string()))
-}
-
-fn decode<T: DeserializeOwned>(value: &[u8]) -> Result<T, Error> {
-    serde_json::from_slice(value).map_err(unreadable)
-}
-
-fn unreadable(cause: impl std::fmt::Display) -> Error {
-    SqlState::DATA_CORRUPTED.error(format!("a catalog entry cannot be read: {cause}"))
 }

@@ -217,7 +217,7 @@ impl Test {
 }
 
 /// `filter`, reading each column from a new position.
-pub(super) fn renumber(
+pub(crate) fn renumber(
     filter: &Arc<dyn PhysicalExpr>,
     new_position: impl Fn(usize) -> usize,
 ) -> Result<Arc<dyn PhysicalExpr>> {

@@ -3,12 +3,13 @@
 mod exec;
 mod filter;
 mod guard;
+mod read;
 mod shape;
-mod snapshots;
 mod statistics;
 mod stream;
 
 pub use exec::ScanExec;
+pub(crate) use filter::renumber;
 pub use guard::AmbiguousFilterGuard;
-pub(crate) use snapshots::QuerySnapshots;
+pub(crate) use read::TableRead;
 pub(crate) use statistics::table_statistics;

@@ -3,32 +3,23 @@
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::catalog::TableProvider;
 use datafusion::common::stats::Precision;
-use datafusion::common::{ColumnStatistics, Result, ScalarValue, Statistics};
-use plaitdb_storage::{self as storage, Scalar, TableStats};
+use datafusion::common::{ColumnStatistics, ScalarValue, Statistics};
+use plaitdb_storage::{Scalar, TableStats};
 
-use crate::catalog::TableDefinition;
-use crate::error::sql_error;
 use crate::provider::PlaitTable;
 
 /// Assumed for a value of varying length when no segment tells better.
 const DEFAULT_VALUE_BYTES: f64 = 32.0;
 
-pub(crate) fn table_statistics(table: &PlaitTable) -> Result<Statistics> {
-    let stored = for_table(
-        &table.definition,
-        table.tables.store().table_stats(table.definition.id()),
-    )?;
+pub(crate) fn table_statistics(table: &PlaitTable) -> Option<Statistics> {
+    let stored = table
+        .session
+        .estimating_view(&table.definition)?
+        .stats()
+        .ok()?;
     let schema = table.schema();
     let columns: Vec<usize> = (0..schema.fields().len()).collect();
-    Ok(estimate(&stored, &schema, &columns, 1.0))
-}
-
-/// The store refuses a table only when it has been dropped since the query named it.
-pub(super) fn for_table<T>(table: &TableDefinition, result: storage::Result<T>) -> Result<T> {
-    result.map_err(|error| match error {
-        storage::Error::InvalidInput(_) => table.name().undefined().into(),
-        other => sql_error(other).into(),
-    })
+    Some(estimate(&stored, &schema, &columns, 1.0))
 }
 
 /// Statistics of `columns`, in the share of the rows that `selectivity` gives.

@@ -121,8 +121,9 @@ impl ScanStream {
                 continue;
             }
             let current = snapshot_physical_expr(filter.clone())?;
-            let current = renumber(&current, |output| self.scan.projection[output])?;
-            let compiled = OptionalFilters::new(Filters::new(&[current], &self.scan.table_schema)?);
+            let current = renumber(&current, |output| self.scan.read.projection[output])?;
+            let compiled =
+                OptionalFilters::new(Filters::new(&[current], &self.scan.read.table_schema)?);
             match self.dynamic.get_mut(index) {
                 Some(known) => *known = (generation, compiled),
                 None => self.dynamic.push((generation, compiled)),
@@ -151,9 +152,9 @@ impl ScanStream {
     }
 
     fn decode(&self, vector: &mut Vector) -> Result<RecordBatch> {
-        let stored_columns = self.scan.table.columns().len();
-        let mut columns = Vec::with_capacity(self.scan.projection.len());
-        for &column in self.scan.projection.iter() {
+        let stored_columns = self.scan.read.table.columns().len();
+        let mut columns = Vec::with_capacity(self.scan.read.projection.len());
+        for &column in self.scan.read.projection.iter() {
             columns.push(match column < stored_columns {
                 true => vector.column(column).sql()?,
                 false => Arc::new(vector.row_ids()) as ArrayRef,

@@ -1,10 +1,10 @@
-//! The plan node that runs INSERT, UPDATE, DELETE or TRUNCATE as one transaction.
+//! The plan node that runs INSERT, UPDATE, DELETE or TRUNCATE.
 
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, UInt64Array};
-use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, UInt64Array};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, UInt64Type};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -18,38 +18,45 @@ use datafusion::physical_plan::{
 };
 use futures::{TryStreamExt, stream};
 use plaitdb_functions::{Error, SqlState};
+use plaitdb_storage::RowId;
 
-use super::load::sole_owner;
-use super::rows::TableWriter;
-use super::transaction::Writer;
+use super::{Changed, OnConflict, RowSink, Writer};
 use crate::catalog::TableDefinition;
-use crate::control::StatementControl;
-use crate::tables::Tables;
+use crate::runs::Runs;
+use crate::session::{Statement, Step};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Change {
+/// What a [`WriteExec`] does with the rows of its input.
+#[derive(Clone)]
+pub enum Change {
     Insert,
+    Upsert(OnConflict),
     Overwrite,
-    Update,
+    /// Each row has all new values, then its id, then whatever else `RETURNING` needs.
+    Update {
+        assigned: Vec<usize>,
+    },
+    /// Each row has its id, then whatever `RETURNING` needs.
     Delete,
     Truncate,
 }
 
-/// Changes a Plait table by the rows of its input, commits, and yields their `count`.
-#[derive(Clone, Debug)]
+/// Changes a Plait table by the rows of its input, and yields their `count`.
+#[derive(Clone)]
 pub struct WriteExec {
-    tables: Arc<Tables>,
+    runs: Arc<Runs>,
     table: Arc<TableDefinition>,
     change: Change,
+    returning: Option<RowSink>,
     input: Arc<dyn ExecutionPlan>,
     properties: Arc<PlanProperties>,
 }
 
 impl WriteExec {
     pub(crate) fn new(
-        tables: Arc<Tables>,
+        runs: Arc<Runs>,
         table: Arc<TableDefinition>,
         change: Change,
+        returning: Option<RowSink>,
         input: Arc<dyn ExecutionPlan>,
     ) -> Self {
         let schema = Schema::new(vec![Field::new("count", DataType::UInt64, false)]);
@@ -59,95 +66,118 @@ impl WriteExec {
             EmissionType::Final,
             Boundedness::Bounded,
         ));
+        runs.note_write();
         Self {
-            tables,
+            runs,
             table,
             change,
+            returning,
             input,
             properties,
         }
     }
 
-    async fn write(self, context: Arc<TaskContext>) -> Result<RecordBatch> {
+    async fn run(self, context: Arc<TaskContext>) -> Result<RecordBatch> {
         if self.input.boundedness().is_unbounded() {
             return SqlState::FEATURE_NOT_SUPPORTED
                 .fail("a statement cannot store an endless input");
         }
-        let control = StatementControl::of(context.session_config());
-        let mut writer = self.tables.begin(control.clone()).await?;
-        // Scans take their snapshot per context. This one is new, so they see every earlier writer.
-        let context = Arc::new(TaskContext::new(
-            context.task_id(),
-            context.session_id(),
-            context.session_config().clone(),
-            context.scalar_functions().clone(),
-            context.higher_order_functions().clone(),
-            context.aggregate_functions().clone(),
-            context.window_functions().clone(),
-            context.runtime_env(),
-        ));
+        let statement = self.runs.statement(&context)?;
+        statement.note_target(self.table.id());
+        // A `Connection` ends its statements itself. In a plain context that falls to this node.
+        let scope = self.runs.take_scope(&statement);
+        let mut outcome = self
+            .write(&statement, context)
+            .await
+            .map_err(|error| statement.cause_of(error));
+        if let Some(scope) = scope {
+            if outcome.is_ok() {
+                outcome = statement.finish_writes().await.and(outcome);
+            }
+            self.runs.forget(&statement);
+            outcome = scope.end(outcome).await;
+        }
+        Ok(RecordBatch::try_new(
+            self.schema(),
+            vec![Arc::new(UInt64Array::from(vec![outcome?]))],
+        )?)
+    }
+
+    async fn write(
+        &self,
+        statement: &Arc<Statement>,
+        context: Arc<TaskContext>,
+    ) -> Result<u64, Error> {
         let mut count = 0;
         if matches!(self.change, Change::Overwrite | Change::Truncate) {
             let table = self.table.clone();
-            count = writer
-                .run(move |transaction| transaction.truncate(&table))
+            count = statement
+                .write(move |writer| writer.truncate(&table))
                 .await?;
         }
         match self.change {
+            Change::Truncate => {}
             Change::Insert | Change::Overwrite => {
                 let statistics = StatisticsContext::new()
                     .compute(self.input.as_ref(), &StatisticsArgs::new())?;
-                control.expect_rows(
+                statement.control.expect_rows(
                     statistics
                         .num_rows
                         .get_value()
                         .map_or(0, |rows| *rows as u64),
                 );
-                count = writer
-                    .load(
-                        &self.table,
-                        execute_stream_partitioned(self.input.clone(), context)?,
-                    )
+                let inputs = execute_stream_partitioned(self.input.clone(), context)?;
+                count = statement
+                    .load(&self.table, inputs, self.returning.as_ref())
                     .await?;
             }
-            Change::Update | Change::Delete => {
-                count = self
-                    .change_rows(&mut writer, execute_stream(self.input.clone(), context)?)
-                    .await?;
+            _ => {
+                let (mut input, own) = (
+                    execute_stream(self.input.clone(), context)?,
+                    Arc::new(self.clone()),
+                );
+                while let Some(batch) = input.try_next().await? {
+                    let own = own.clone();
+                    count += statement
+                        .write(move |writer| own.apply(writer, batch.columns()))
+                        .await?;
+                }
             }
-            Change::Truncate => {}
         }
-        writer.commit().await?;
-        Ok(RecordBatch::try_new(
-            self.schema(),
-            vec![Arc::new(UInt64Array::from(vec![count]))],
-        )?)
+        Ok(count)
     }
 
-    async fn change_rows(
-        &self,
-        writer: &mut Writer,
-        mut changes: SendableRecordBatchStream,
-    ) -> Result<u64, Error> {
-        let rows = Arc::new(TableWriter::new(writer.transaction()?, &self.table)?);
-        let apply = if self.change == Change::Update {
-            TableWriter::update
-        } else {
-            TableWriter::delete
+    fn apply(&self, writer: &mut Writer, input: &[ArrayRef]) -> Step<u64> {
+        let (table, width) = (&self.table, self.table.columns().len());
+        let (changed, others): (Changed, &[ArrayRef]) = match &self.change {
+            Change::Upsert(rule) => (writer.upsert(table, input, rule)?, &[]),
+            Change::Update { assigned } => (
+                writer.update(table, &row_ids(&input[width]), &input[..width], assigned)?,
+                &input[width + 1..],
+            ),
+            _ => (writer.delete(table, &row_ids(&input[0]))?, &input[1..]),
         };
-        let mut count = 0;
-        while let Some(batch) = changes.try_next().await? {
-            count += batch.num_rows() as u64;
-            let rows = rows.clone();
-            writer
-                .run(move |transaction| apply(&rows, transaction, &batch))
-                .await?;
+        let count = changed.positions.len() as u64;
+        if let (Some(sink), 1..) = (&self.returning, count) {
+            sink(changed.beside(others)?)?;
         }
-        let rows = sole_owner(rows)?;
-        writer
-            .run(|transaction| rows.finish_change(transaction))
-            .await?;
         Ok(count)
+    }
+}
+
+fn row_ids(column: &ArrayRef) -> Vec<RowId> {
+    column
+        .as_primitive::<UInt64Type>()
+        .values()
+        .iter()
+        .copied()
+        .map(RowId)
+        .collect()
+}
+
+impl fmt::Debug for WriteExec {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.fmt_as(DisplayFormatType::Default, out)
     }
 }
 
@@ -165,7 +195,8 @@ impl ExecutionPlan for WriteExec {
         match self.change {
             Change::Insert => "PlaitInsert",
             Change::Overwrite => "PlaitOverwrite",
-            Change::Update => "PlaitUpdate",
+            Change::Upsert(_) => "PlaitUpsert",
+            Change::Update { .. } => "PlaitUpdate",
             Change::Delete => "PlaitDelete",
             Change::Truncate => "PlaitTruncate",
         }
@@ -177,6 +208,11 @@ impl ExecutionPlan for WriteExec {
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
         vec![&self.input]
+    }
+
+    /// Without this the sort of an `INSERT … ORDER BY` would be dropped as needless.
+    fn maintains_input_order(&self) -> Vec<bool> {
+        vec![true]
     }
 
     /// Dealing batches out in turn would shuffle the rows, and sorted rows compress and prune best.
@@ -209,7 +245,7 @@ impl ExecutionPlan for WriteExec {
         _partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let count = stream::once(self.clone().write(context));
+        let count = stream::once(self.clone().run(context));
         Ok(Box::pin(RecordBatchStreamAdapter::new(
             self.schema(),
             count,

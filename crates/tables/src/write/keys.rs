@@ -1,141 +1,251 @@
-//! Keeps a primary key's tree current through one statement.
-//!
-//! Old keys leave at once and new keys enter, sorted, when the statement ends. So rows may swap
-//! keys, as in `SET id = id + 1`, and the tree is written in order.
+//! Takes keys out of indexes and puts them in, under the locks that keep out phantoms.
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::ArrayRef;
-use plaitdb_functions::{Error, SqlState, TextFormatter};
-use plaitdb_storage::{KeySorter, Keys, MAX_KEY_BYTES, RowId, TreeId};
+use plaitdb_functions::{Error, SqlState};
+use plaitdb_storage::{Direction, IndexBuilder, KeyRange, Keys, LockMode, LockTarget, RowId};
 
-use super::transaction::WriteTransaction;
-use crate::catalog::TableDefinition;
-use crate::error::SqlResult;
-use crate::tables::Tables;
+use super::Writer;
+use super::pending::{Removal, loaded_id};
+use crate::catalog::{IndexDefinition, TableDefinition};
+use crate::index::{EntrySorter, IndexKeys, describe_key};
+use crate::session::{Pause, Step};
 
-/// From this many keys on, building a new tree beats logging each one into an empty tree.
-const BULK_BUILD_KEYS: u64 = 4096;
-const KEYS_BETWEEN_CANCEL_CHECKS: u64 = 4096;
+/// From this many keys on, it pays to lock them by the range or to build their index anew.
+const MANY_KEYS: u64 = 4096;
+const KEYS_PER_RANGE: usize = 1024;
 
-pub(super) struct KeyChanges {
-    table: Arc<TableDefinition>,
-    tree: TreeId,
-    added: KeySorter,
+/// How a key has come to be there twice.
+#[derive(Clone, Copy)]
+pub(crate) enum Duplicate {
+    Written,
+    Found,
 }
 
-impl KeyChanges {
-    /// `None` if the table has no key.
-    pub(super) fn new(tables: &Tables, table: &Arc<TableDefinition>) -> Option<Self> {
-        let added = tables.store().sorter(tables.limits.memory_bytes / 2);
-        Some(Self {
-            tree: table.key_tree()?,
-            table: table.clone(),
-            added,
-        })
-    }
-
-    /// The keys of whole rows.
-    pub(super) fn of_rows(&self, columns: &[ArrayRef]) -> Result<Keys, Error> {
-        let parts: Vec<_> = self
-            .table
-            .key_columns()
-            .iter()
-            .map(|column| columns[*column].clone())
-            .collect();
-        Keys::encode(&parts).sql()
-    }
-
-    /// `places` stand for the rows until [`Self::finish`] turns them into row ids.
-    pub(super) fn add(&self, keys: &Keys, places: &[u64]) -> Result<(), Error> {
-        let longest = (0..keys.len())
-            .map(|row| keys.get(row).len())
-            .max()
-            .unwrap_or(0);
-        if longest > MAX_KEY_BYTES {
-            return Err(SqlState::PROGRAM_LIMIT_EXCEEDED.error(format!(
-                "a primary key of \"{}\" takes {longest} bytes, and the limit is {MAX_KEY_BYTES}",
-                self.table.name()
-            )));
+impl Duplicate {
+    fn error(self, table: &TableDefinition, index: &IndexDefinition, key: &[u8]) -> Error {
+        let (message, verdict) = match self {
+            Self::Written => (
+                "duplicate key value violates unique constraint",
+                "already exists",
+            ),
+            Self::Found => ("could not create unique index", "is duplicated"),
+        };
+        let error = SqlState::UNIQUE_VIOLATION.error(format!("{message} \"{}\"", index.name));
+        match describe_key(table, &index.columns, key) {
+            Ok(key) => error.with_detail(format!("{key} {verdict}.")),
+            Err(_) => error,
         }
-        self.added.push(keys, places).sql()
     }
+}
 
-    pub(super) fn remove(
-        &self,
-        transaction: &mut WriteTransaction,
-        key: &[u8],
-    ) -> Result<(), Error> {
-        if transaction.storage.index_delete(self.tree, key).sql()? {
-            return Ok(());
+impl Writer<'_> {
+    /// `rows` gives each row's position among `keys`, and its id.
+    pub(super) fn remove_keys(
+        &mut self,
+        table: &Arc<TableDefinition>,
+        index: &IndexDefinition,
+        keys: &IndexKeys,
+        rows: Vec<(usize, RowId)>,
+        cause: Removal,
+    ) -> Step<()> {
+        let mut key = Vec::new();
+        for (row, id) in &rows {
+            keys.entry(index, *row, *id, &mut key);
+            self.lock(
+                LockTarget::Key(table.id(), index.id(), &key),
+                LockMode::EXCLUSIVE,
+            )?;
+            if !self
+                .work
+                .storage
+                .index_delete(table.id(), index.id(), &key)?
+            {
+                let message = format!("index \"{}\" has no entry for row {}", index.name, id.0);
+                return Err(SqlState::DATA_CORRUPTED.error(message).into());
+            }
         }
-        let message = format!(
-            "a row of \"{}\" is missing from its primary key",
-            self.table.name()
-        );
-        Err(SqlState::DATA_CORRUPTED.error(message))
+        self.note_removed(table, index, keys, &rows, cause)
     }
 
-    pub(super) fn finish(
-        self,
-        transaction: &mut WriteTransaction,
-        row_at: impl Fn(u64) -> RowId,
-    ) -> Result<(), Error> {
-        let in_bulk = self.added.len() >= BULK_BUILD_KEYS
-            && transaction.storage.index_is_empty(self.tree).sql()?;
-        let mut builder = in_bulk
-            .then(|| transaction.tables.store().build_index().sql())
-            .transpose()?;
-        let mut sorted = self.added.finish().sql()?;
-        let mut previous = Vec::new();
-        let mut entered = 0u64;
-        while let Some((key, place)) = sorted.next().sql()? {
-            let is_new = match &mut builder {
-                Some(_) if entered > 0 && previous == key => false,
-                Some(builder) => {
-                    previous.clear();
-                    previous.extend_from_slice(key);
-                    builder.push(key, row_at(place)).sql().map(|()| true)?
-                }
-                None => transaction
+    /// Enters all keys that are waiting. `may_rebuild` allows an empty index to be built anew.
+    pub(super) fn enter_keys(&mut self, may_rebuild: bool) -> Step<()> {
+        let mut waiting = Vec::new();
+        for written in &mut self.pending.written {
+            let sorters = written
+                .keys
+                .iter_mut()
+                .enumerate()
+                .filter_map(|(index, slot)| Some((index, slot.take()?)));
+            waiting.extend(sorters.map(|(index, sorter)| {
+                (
+                    written.table.clone(),
+                    written.first_ids.clone(),
+                    index,
+                    sorter,
+                )
+            }));
+        }
+        // A load's keys go before the few that it has put in the heap, to find their index empty.
+        waiting.sort_by_key(|(.., sorter)| sorter.len() < MANY_KEYS);
+        for (table, first_ids, index, sorter) in waiting {
+            let (index, place) = (&table.indexes()[index], |place| {
+                loaded_id(&first_ids, place)
+            });
+            if may_rebuild && sorter.len() >= MANY_KEYS && self.can_rebuild(&table, index)? {
+                let built = self.build_index(&table, index, sorter, place, Duplicate::Written)?;
+                self.work
                     .storage
-                    .index_insert(self.tree, key, row_at(place))
-                    .sql()?,
-            };
-            if !is_new {
-                return Err(duplicate(&self.table, key)?);
-            }
-            entered += 1;
-            if entered.is_multiple_of(KEYS_BETWEEN_CANCEL_CHECKS) {
-                transaction.control.check()?;
+                    .replace_index(table.id(), index.id(), built)?;
+            } else {
+                self.merge_keys(&table, index, sorter, place)?;
             }
         }
-        builder.map_or(Ok(()), |built| {
-            transaction.storage.replace_index(self.tree, built).sql()
-        })
+        Ok(())
     }
-}
 
-fn duplicate(table: &TableDefinition, key: &[u8]) -> Result<Error, Error> {
-    let columns = table
-        .key_columns()
-        .iter()
-        .map(|column| &table.columns()[*column]);
-    let (names, types): (Vec<_>, Vec<_>) = columns
-        .map(|column| (column.name.as_str(), column.sql_type.arrow()))
-        .unzip();
-    let mut values = Vec::new();
-    for value in Keys::decode(key, &types).sql()? {
-        values.extend(TextFormatter::new(&value)?.text(0)?);
+    /// Whether the index is empty, and nobody else is using its table. Locks the table if so.
+    fn can_rebuild(&self, table: &TableDefinition, index: &IndexDefinition) -> Step<bool> {
+        let is_empty = || {
+            let (view, mut range, mut is_empty) =
+                (self.latest(table.id())?, KeyRange::default(), true);
+            while is_empty && !range.is_empty() {
+                view.index_read(
+                    index.id(),
+                    &mut range,
+                    Direction::Forward,
+                    1,
+                    &mut |_, _| is_empty = false,
+                )?;
+            }
+            Ok::<_, Pause>(is_empty)
+        };
+        Ok(is_empty()?
+            && self
+                .transaction
+                .locker
+                .try_lock(LockTarget::Table(table.id()), LockMode::EXCLUSIVE)
+            && self.outdated_view(table)?.is_none()
+            && is_empty()?)
     }
-    let constraint = table.primary_key().map_or("", |key| &key.name);
-    Ok(SqlState::UNIQUE_VIOLATION
-        .error(format!(
-            "duplicate key value violates unique constraint \"{constraint}\""
-        ))
-        .with_detail(format!(
-            "Key ({})=({}) already exists.",
-            names.join(", "),
-            values.join(", ")
-        )))
+
+    pub(crate) fn build_index(
+        &self,
+        table: &TableDefinition,
+        index: &IndexDefinition,
+        entries: EntrySorter,
+        loaded_id: impl Fn(u64) -> RowId,
+        duplicate: Duplicate,
+    ) -> Step<IndexBuilder> {
+        let (mut built, mut previous) = (self.store().build_index()?, Vec::new());
+        entries.drain(&self.statement.control, loaded_id, |key, row, _| {
+            if key == previous {
+                return Err(Pause::from(duplicate.error(table, index, key)));
+            }
+            key.clone_into(&mut previous);
+            Ok(built.push(key, row)?)
+        })?;
+        Ok(built)
+    }
+
+    fn merge_keys(
+        &mut self,
+        table: &TableDefinition,
+        index: &IndexDefinition,
+        entries: EntrySorter,
+        loaded_id: impl Fn(u64) -> RowId,
+    ) -> Step<()> {
+        let (by_range, mut keys, mut rows) =
+            (entries.len() >= MANY_KEYS, Keys::default(), Vec::new());
+        let statement = self.statement;
+        entries.drain(&statement.control, loaded_id, |key, row, existed| {
+            keys.push(key);
+            rows.push((row, existed));
+            match rows.len() {
+                KEYS_PER_RANGE => self.enter_sorted(
+                    table,
+                    index,
+                    &std::mem::take(&mut keys),
+                    &std::mem::take(&mut rows),
+                    by_range,
+                ),
+                _ => Ok(()),
+            }
+        })?;
+        self.enter_sorted(table, index, &keys, &rows, by_range)
+    }
+
+    fn enter_sorted(
+        &mut self,
+        table: &TableDefinition,
+        index: &IndexDefinition,
+        keys: &Keys,
+        rows: &[(RowId, bool)],
+        by_range: bool,
+    ) -> Step<()> {
+        let is_locked = by_range && !rows.is_empty() && {
+            let after_last = [keys.get(rows.len() - 1), &[0]].concat();
+            let range = LockTarget::Keys(table.id(), index.id(), keys.get(0), Some(&after_last));
+            self.transaction.locker.try_lock(range, LockMode::EXCLUSIVE)
+        };
+        for (key, (row, existed)) in keys.iter().zip(rows) {
+            if !is_locked {
+                self.lock(
+                    LockTarget::Key(table.id(), index.id(), key),
+                    LockMode::EXCLUSIVE,
+                )?;
+            }
+            self.check_key_unchanged(table, index, key)?;
+            self.enter_key(table, index, key, *row, *existed)?;
+        }
+        Ok(())
+    }
+
+    /// A transaction with one snapshot cannot take a key that another has freed since, or it
+    /// would see two rows with that key.
+    pub(super) fn check_key_unchanged(
+        &self,
+        table: &TableDefinition,
+        index: &IndexDefinition,
+        key: &[u8],
+    ) -> Step<()> {
+        match self.outdated_view(table)? {
+            Some(view)
+                if view.has_key_changed(index.id(), key)?
+                    && self
+                        .latest(table.id())?
+                        .index_get(index.id(), key)?
+                        .is_none() =>
+            {
+                Err(self.statement.conflict("concurrent delete").into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The key must be locked.
+    pub(super) fn enter_key(
+        &mut self,
+        table: &TableDefinition,
+        index: &IndexDefinition,
+        key: &[u8],
+        row: RowId,
+        existed: bool,
+    ) -> Step<()> {
+        let is_new = match existed {
+            true => self
+                .work
+                .storage
+                .index_insert(table.id(), index.id(), key, row)?,
+            false => self
+                .work
+                .storage
+                .index_insert_new(table.id(), index.id(), key, row)?,
+        };
+        if is_new {
+            Ok(())
+        } else {
+            Err(Duplicate::Written.error(table, index, key).into())
+        }
+    }
 }

@@ -5,30 +5,39 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::common::runtime::JoinSet;
 use datafusion::execution::SendableRecordBatchStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use plaitdb_functions::{Error, SqlState};
-use plaitdb_storage::{SEGMENT_ROWS, VECTOR_ROWS};
+use plaitdb_storage::{PendingSegment, SEGMENT_ROWS, TableSchema, VECTOR_ROWS};
 use tokio::sync::mpsc;
 
-use super::rows::{LoadedSegment, TableWriter};
-use super::transaction::Writer;
+use super::pending::{OFFSET_BITS, Written};
+use super::{Conditions, RowSink, Writer};
 use crate::catalog::TableDefinition;
+use crate::error::SqlResult;
+use crate::index::RowPlace;
+use crate::session::{Statement, Step};
 use crate::size::bytes_in_use;
-use crate::tables::{WriteLimits, run_blocking, task_failed};
+use crate::tables::{Tables, WriteLimits, run_blocking, task_failed};
 
 /// Fewer rows than this are not worth a file of their own.
 const FEWEST_SEGMENT_ROWS: usize = VECTOR_ROWS;
 
-pub(super) struct Piece {
-    pub batches: Vec<RecordBatch>,
-    pub as_segment: bool,
+/// Bits of a segment's number that count the pieces of one partition.
+const PIECE_BITS: u32 = 27;
+
+struct Piece {
+    /// Pieces are adopted in the order of their numbers.
+    number: u64,
+    batches: Vec<RecordBatch>,
+    as_segment: bool,
 }
 
 /// Cuts one stream of batches into pieces.
-pub(super) struct Pieces {
+struct Pieces {
+    next_number: u64,
     max_bytes: usize,
     segments_allowed: bool,
     is_large_load: bool,
@@ -38,10 +47,11 @@ pub(super) struct Pieces {
 }
 
 impl Pieces {
-    pub(super) fn new(limits: &WriteLimits, partitions: usize) -> Self {
+    fn new(limits: &WriteLimits, partition: usize, partitions: usize) -> Self {
         // Each partition fills one piece while others of its own are being compressed.
         let pieces_at_once = partitions + limits.threads.max(partitions);
         Self {
+            next_number: (partition as u64) << PIECE_BITS,
             max_bytes: limits.memory_bytes / 2 / pieces_at_once,
             segments_allowed: limits.load_into_segments,
             is_large_load: false,
@@ -52,7 +62,7 @@ impl Pieces {
     }
 
     /// The pieces that `batch` completes.
-    pub(super) fn push(&mut self, mut batch: RecordBatch) -> Vec<Piece> {
+    fn push(&mut self, mut batch: RecordBatch) -> Vec<Piece> {
         let mut complete = Vec::new();
         while batch.num_rows() > 0 {
             let taken = batch.num_rows().min(SEGMENT_ROWS - self.rows);
@@ -70,48 +80,179 @@ impl Pieces {
     }
 
     /// Whatever has not made a piece yet.
-    pub(super) fn finish(&mut self) -> Option<Piece> {
+    fn finish(&mut self) -> Option<Piece> {
         let as_segment =
             self.segments_allowed && (self.is_large_load || self.rows >= FEWEST_SEGMENT_ROWS);
         (self.rows, self.bytes) = (0, 0);
         let batches = std::mem::take(&mut self.batches);
+        self.next_number += 1;
         (!batches.is_empty()).then_some(Piece {
+            number: self.next_number,
             batches,
             as_segment,
         })
     }
 }
 
-enum Prepared {
-    Segment(Box<LoadedSegment>),
-    HeapRows(Vec<RecordBatch>),
+/// The part of a load that needs no transaction, so that every core can compress a segment.
+struct Loader {
+    tables: Arc<Tables>,
+    conditions: Conditions,
+    schema: Arc<TableSchema>,
+    written: Written,
 }
 
-/// What one input partition has ready for the transaction, and how many rows that is.
-type Delivery = (usize, Prepared, u64);
+struct Prepared {
+    rows: Vec<Vec<ArrayRef>>,
+    count: usize,
+    /// With its number. `None` if the rows are for the heap.
+    segment: Option<(u64, PendingSegment)>,
+}
 
-impl Writer {
+impl Loader {
+    fn prepare(&self, piece: Piece) -> Result<Prepared, Error> {
+        let table = &self.written.table;
+        let conform = |batch: &RecordBatch| self.conditions.conform(table, batch.columns());
+        let rows: Vec<_> = piece
+            .batches
+            .iter()
+            .map(conform)
+            .collect::<Result<_, _>>()?;
+        let count = piece.batches.iter().map(RecordBatch::num_rows).sum();
+        if !piece.as_segment {
+            return Ok(Prepared {
+                rows,
+                count,
+                segment: None,
+            });
+        }
+        let (mut next, mut batches) = (piece.number << OFFSET_BITS, Vec::new());
+        for columns in &rows {
+            let batch = RecordBatch::try_new(table.schema(), columns.clone())?;
+            self.written.add_rows(columns, batch.num_rows(), |row| {
+                RowPlace::Loaded(next + row)
+            })?;
+            next += batch.num_rows() as u64;
+            batches.push(batch);
+        }
+        let segment = self
+            .tables
+            .store()
+            .write_segment(&self.schema, &batches)
+            .sql()?;
+        Ok(Prepared {
+            rows,
+            count,
+            segment: Some((piece.number, segment)),
+        })
+    }
+}
+
+/// A load that is under way.
+pub(crate) struct Load {
+    loader: Arc<Loader>,
+    pieces: Pieces,
+    segments: Vec<(u64, PendingSegment)>,
+    count: u64,
+}
+
+impl Load {
+    pub(crate) fn start(writer: &Writer, table: &TableDefinition) -> Step<Self> {
+        let (tables, table) = (writer.tables(), writer.open(table)?);
+        let loader = Loader {
+            tables: tables.clone(),
+            conditions: Conditions::of(tables, &table)?,
+            schema: writer.latest(table.id())?.schema().clone(),
+            written: Written::new(tables, &table),
+        };
+        Ok(Self {
+            loader: Arc::new(loader),
+            pieces: Pieces::new(&tables.limits, 0, 1),
+            segments: Vec::new(),
+            count: 0,
+        })
+    }
+
+    /// Takes rows on the writer's own thread.
+    pub(crate) fn push(&mut self, writer: &mut Writer, batch: RecordBatch) -> Step<()> {
+        writer.statement.control.check()?;
+        self.pieces
+            .push(batch)
+            .into_iter()
+            .try_for_each(|piece| self.accept(writer, self.loader.prepare(piece)?))
+    }
+
+    fn accept(&mut self, writer: &mut Writer, prepared: Prepared) -> Step<()> {
+        self.count += prepared.count as u64;
+        writer.statement.control.advance(prepared.count as u64);
+        let Some(segment) = prepared.segment else {
+            let table = &self.loader.written.table;
+            return prepared
+                .rows
+                .iter()
+                .try_for_each(|rows| writer.add_rows(table, rows).map(drop));
+        };
+        writer.count_written(prepared.count);
+        self.segments.push(segment);
+        Ok(())
+    }
+
+    /// Returns the number of rows.
+    pub(crate) fn finish(mut self, writer: &mut Writer) -> Step<u64> {
+        if let Some(piece) = self.pieces.finish() {
+            self.accept(writer, self.loader.prepare(piece)?)?;
+        }
+        if self.segments.is_empty() {
+            return Ok(self.count);
+        }
+        let loader = Arc::into_inner(self.loader)
+            .ok_or_else(|| SqlState::INTERNAL_ERROR.error("rows are still being written"));
+        let mut written = loader?.written;
+        self.segments.sort_by_key(|(number, _)| *number);
+        let (numbers, segments): (Vec<_>, _) = self.segments.into_iter().unzip();
+        let first_ids = writer
+            .work
+            .storage
+            .adopt_segments(written.table.id(), segments)?;
+        written.first_ids = numbers.into_iter().zip(first_ids).collect();
+        writer.pending.written.push(written);
+        Ok(self.count)
+    }
+}
+
+impl Writer<'_> {
+    /// Inserts rows that are already in memory, and returns their number.
+    pub fn insert_all(&mut self, table: &TableDefinition, batches: &[RecordBatch]) -> Step<u64> {
+        let mut load = Load::start(self, table)?;
+        batches
+            .iter()
+            .try_for_each(|batch| load.push(self, batch.clone()))?;
+        load.finish(self)
+    }
+}
+
+impl Statement {
     /// Inserts every row of `inputs`, converted to the table's types, and returns their number.
     pub async fn load(
-        &mut self,
+        self: &Arc<Self>,
         table: &Arc<TableDefinition>,
         inputs: Vec<SendableRecordBatchStream>,
+        returning: Option<&RowSink>,
     ) -> Result<u64, Error> {
-        let transaction = self.transaction()?;
-        let (limits, control) = (transaction.tables.limits, transaction.control.clone());
-        let writer = Arc::new(TableWriter::new(transaction, table)?);
+        let (table, limits) = (table.clone(), self.session.tables.limits);
+        let mut load = self
+            .write(move |writer| Load::start(writer, &table))
+            .await?;
 
         let partitions = inputs.len();
         let (sender, mut deliveries) = mpsc::channel(1);
         let mut producers = JoinSet::new();
         for (partition, input) in inputs.into_iter().enumerate() {
-            let (writer, sender) = (writer.clone(), sender.clone());
+            let (loader, sender) = (load.loader.clone(), sender.clone());
             producers.spawn(async move {
                 let at_once = limits.threads.div_ceil(partitions).max(1);
-                let pieces = Pieces::new(&limits, partitions);
-                if let Err(error) =
-                    produce(partition, input, pieces, at_once, writer, &sender).await
-                {
+                let pieces = Pieces::new(&limits, partition, partitions);
+                if let Err(error) = produce(input, pieces, at_once, loader, &sender).await {
                     // The receiver is gone only if the statement has failed already.
                     let _ = sender.send(Err(error)).await;
                 }
@@ -119,45 +260,31 @@ impl Writer {
         }
         drop(sender);
 
-        let (mut segments, mut total) = (Vec::new(), 0);
-        while let Some(delivery) = deliveries.recv().await {
-            let (partition, prepared, rows) = delivery?;
-            match prepared {
-                Prepared::Segment(segment) => segments.push((partition, *segment)),
-                Prepared::HeapRows(batches) => {
-                    let writer = writer.clone();
-                    self.run(move |transaction| writer.insert(transaction, &batches))
-                        .await?;
-                }
+        while let Some(prepared) = deliveries.recv().await {
+            let prepared = prepared?;
+            if let Some(sink) = returning {
+                prepared
+                    .rows
+                    .iter()
+                    .try_for_each(|rows| sink(rows.clone()))?;
             }
-            control.advance(rows);
-            total += rows;
+            load = self
+                .write(move |writer| load.accept(writer, prepared).map(|()| load))
+                .await?;
         }
         while let Some(outcome) = producers.join_next().await {
             outcome.map_err(task_failed)?;
         }
-
-        segments.sort_by_key(|(partition, _)| *partition);
-        let segments = segments.into_iter().map(|(_, segment)| segment).collect();
-        let writer = sole_owner(writer)?;
-        self.run(move |transaction| writer.finish_insert(transaction, segments))
-            .await?;
-        Ok(total)
+        self.write(move |writer| load.finish(writer)).await
     }
 }
 
-pub(super) fn sole_owner(writer: Arc<TableWriter>) -> Result<TableWriter, Error> {
-    Arc::into_inner(writer)
-        .ok_or_else(|| SqlState::INTERNAL_ERROR.error("rows are still being written"))
-}
-
 async fn produce(
-    partition: usize,
     input: SendableRecordBatchStream,
     mut pieces: Pieces,
     at_once: usize,
-    writer: Arc<TableWriter>,
-    sender: &mpsc::Sender<Result<Delivery, Error>>,
+    loader: Arc<Loader>,
+    sender: &mpsc::Sender<Result<Prepared, Error>>,
 ) -> Result<(), Error> {
     let batches = input.map(Some).chain(stream::once(async { None }));
     let cut = batches.flat_map(|batch| {
@@ -167,29 +294,15 @@ async fn produce(
             None => pieces.finish().into_iter().map(Ok).collect(),
         })
     });
-    let prepared = cut
-        .map_ok(|piece| prepare(piece, writer.clone()))
-        .try_buffered(at_once);
-    let mut prepared = std::pin::pin!(prepared);
-    while let Some((prepared, rows)) = prepared.try_next().await? {
-        if sender.send(Ok((partition, prepared, rows))).await.is_err() {
+    let prepare = |piece| {
+        let loader = loader.clone();
+        run_blocking(move || loader.prepare(piece))
+    };
+    let mut prepared = std::pin::pin!(cut.map_ok(prepare).try_buffered(at_once));
+    while let Some(prepared) = prepared.try_next().await? {
+        if sender.send(Ok(prepared)).await.is_err() {
             break;
         }
     }
     Ok(())
-}
-
-async fn prepare(piece: Piece, writer: Arc<TableWriter>) -> Result<(Prepared, u64), Error> {
-    let rows = piece
-        .batches
-        .iter()
-        .map(|batch| batch.num_rows() as u64)
-        .sum();
-    let prepared = match piece.as_segment {
-        true => Prepared::Segment(Box::new(
-            run_blocking(move || writer.write_segment(&piece.batches)).await?,
-        )),
-        false => Prepared::HeapRows(piece.batches),
-    };
-    Ok((prepared, rows))
 }

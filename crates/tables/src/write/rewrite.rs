@@ -12,7 +12,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, Result, internal_err};
+use datafusion::common::{Column, Result, TableReference, internal_err};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{
@@ -24,8 +24,9 @@ use plaitdb_functions::{CheckedExpressions, SqlState};
 
 use plaitdb_optimizer::SoundSubqueries;
 
-use super::exec::Change;
-use crate::provider::PlaitTable;
+use super::{Change, RowSink};
+use crate::provider::{PlaitTable, ROW_ID_COLUMN};
+use crate::session::RowLock;
 
 /// The analyzer rule that makes UPDATE and DELETE work on Plait tables.
 #[derive(Debug, Default)]
@@ -58,8 +59,8 @@ impl RowChanges {
             return Ok(Transformed::no(plan));
         };
         let plan = match statement.op {
-            WriteOp::Update => change_plan(statement, table, Change::Update)?,
-            WriteOp::Delete => change_plan(statement, table, Change::Delete)?,
+            WriteOp::Update | WriteOp::Delete => change_plan(statement, table)?,
+
             _ => plan,
         };
         Ok(Transformed::yes(match self.check_expressions {
@@ -79,64 +80,107 @@ impl AnalyzerRule for RowChanges {
     }
 }
 
-fn change_plan(
-    statement: &DmlStatement,
-    table: &PlaitTable,
-    change: Change,
-) -> Result<LogicalPlan> {
-    let (rows, new_values) = match (change, statement.input.as_ref()) {
-        (Change::Update, LogicalPlan::Projection(set)) => (set.input.as_ref(), set.expr.as_slice()),
-        (Change::Delete, rows) => (rows, [].as_slice()),
+/// For a statement that DataFusion has planned.
+fn change_plan(statement: &DmlStatement, table: &PlaitTable) -> Result<LogicalPlan> {
+    let (rows, new_values) = match (&statement.op, statement.input.as_ref()) {
+        (WriteOp::Update, LogicalPlan::Projection(set)) => {
+            (set.input.as_ref(), set.expr.as_slice())
+        }
+        (WriteOp::Delete, rows) => (rows, [].as_slice()),
         _ => return unsupported_shape(),
     };
-    let table = Arc::new(table.with_row_ids());
-    let rows = with_row_ids(rows, &table)?;
-
-    let column =
-        |position: usize| Expr::Column(Column::from(rows.schema().qualified_field(position)));
-    let row_id = column(table.definition.columns().len());
-    let old_key = table
-        .definition
-        .key_columns()
+    let (rows, row_id) = expose_row_ids(rows, ROW_ID_COLUMN, RowLock::default())?;
+    let mut outputs: Vec<Expr> = new_values
         .iter()
-        .map(|position| column(*position));
-    let new_values = new_values.iter().map(|value| value.clone().unalias());
-    let outputs = std::iter::once(row_id).chain(old_key).chain(new_values);
-    let outputs = outputs
-        .enumerate()
-        .map(|(index, output)| output.alias(format!("change_{index}")))
+        .map(|value| value.clone().unalias())
         .collect();
-    let changes = LogicalPlan::Projection(Projection::try_new(outputs, Arc::new(rows))?);
-
-    let sink = Arc::new(ChangeSink {
-        schema: changes.schema().inner().clone(),
+    let is_kept = |position: usize| {
+        outputs[position]
+            .try_as_col()
+            .and_then(|column| rows.schema().maybe_index_of_column(column))
+            == Some(position)
+    };
+    let assigned: Vec<usize> = (0..outputs.len())
+        .filter(|position| !is_kept(*position))
+        .collect();
+    assigned
+        .iter()
+        .try_for_each(|position| table.definition.columns()[*position].check_assignable())?;
+    let change = if statement.op == WriteOp::Update {
+        Change::Update { assigned }
+    } else {
+        Change::Delete
+    };
+    outputs.push(Expr::Column(row_id));
+    write_plan(
+        rows,
+        outputs,
+        statement.table_name.clone(),
         table,
         change,
+        None,
+    )
+}
+
+/// A plan that makes `change` to `table`, with `outputs` computed for each of `rows`.
+pub fn write_plan(
+    rows: LogicalPlan,
+    outputs: Vec<Expr>,
+    name: TableReference,
+    table: &PlaitTable,
+    change: Change,
+    returning: Option<RowSink>,
+) -> Result<LogicalPlan> {
+    let outputs = outputs
+        .into_iter()
+        .enumerate()
+        .map(|(index, output)| output.alias(format!("change_{index}")));
+    let changes = LogicalPlan::Projection(Projection::try_new(outputs.collect(), Arc::new(rows))?);
+    let sink = Arc::new(ChangeSink {
+        schema: changes.schema().inner().clone(),
+        table: PlaitTable::new(
+            table.session.clone(),
+            table.definition.clone(),
+            Default::default(),
+        ),
+        change,
+        returning,
     });
-    let name = statement.table_name.clone();
     LogicalPlanBuilder::insert_into(changes, name, provider_as_source(sink), InsertOp::Append)?
         .build()
 }
 
-/// `rows`, a choice among the table's whole rows, with the row id after the columns.
-fn with_row_ids(rows: &LogicalPlan, table: &Arc<PlaitTable>) -> Result<LogicalPlan> {
+/// Adds a column of the given `name` to `rows`, with the row ids of the table that comes first in
+/// them. They must be that table's whole rows, filtered and joined at most.
+pub fn expose_row_ids(
+    rows: &LogicalPlan,
+    name: &str,
+    lock: RowLock,
+) -> Result<(LogicalPlan, Column)> {
+    let rows = with_row_ids(rows, name, lock)?;
+    let column = Column::from(rows.schema().qualified_field_with_unqualified_name(name)?);
+    Ok((rows, column))
+}
+
+fn with_row_ids(rows: &LogicalPlan, name: &str, lock: RowLock) -> Result<LogicalPlan> {
     match rows {
         LogicalPlan::TableScan(scan)
             if scan.projection.is_none() && scan.filters.is_empty() && scan.fetch.is_none() =>
         {
-            LogicalPlanBuilder::scan(
-                scan.table_name.clone(),
-                provider_as_source(table.clone()),
-                None,
-            )?
-            .build()
+            let provider = source_as_provider(&scan.source)?;
+            let Some(table) = provider.downcast_ref::<PlaitTable>() else {
+                return unsupported_shape();
+            };
+            let source = provider_as_source(Arc::new(table.with_row_ids(name, lock)));
+            LogicalPlanBuilder::scan(scan.table_name.clone(), source, None)?.build()
         }
-        LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) | LogicalPlan::Limit(_) => {
-            let inputs = rows
-                .inputs()
-                .into_iter()
-                .map(|input| with_row_ids(input, table));
-            rows.with_new_exprs(rows.expressions(), inputs.collect::<Result<_>>()?)
+        LogicalPlan::Filter(_)
+        | LogicalPlan::SubqueryAlias(_)
+        | LogicalPlan::Limit(_)
+        | LogicalPlan::Join(_) => {
+            let mut inputs: Vec<LogicalPlan> = rows.inputs().into_iter().cloned().collect();
+            inputs[0] = with_row_ids(&inputs[0], name, lock)?;
+            rows.with_new_exprs(rows.expressions(), inputs)
         }
         _ => unsupported_shape(),
     }
@@ -144,14 +188,22 @@ fn with_row_ids(rows: &LogicalPlan, table: &Arc<PlaitTable>) -> Result<LogicalPl
 
 fn unsupported_shape<T>() -> Result<T> {
     SqlState::FEATURE_NOT_SUPPORTED
-        .fail("UPDATE and DELETE cannot be prepared, or read from a join")
+        .fail("this UPDATE or DELETE needs a Plait connection, and a stored table as its target")
 }
 
-#[derive(Debug)]
 struct ChangeSink {
-    table: Arc<PlaitTable>,
+    table: PlaitTable,
     change: Change,
+    returning: Option<RowSink>,
     schema: SchemaRef,
+}
+
+impl std::fmt::Debug for ChangeSink {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.debug_tuple("ChangeSink")
+            .field(self.table.definition.name())
+            .finish()
+    }
 }
 
 #[async_trait]
@@ -176,10 +228,15 @@ impl TableProvider for ChangeSink {
 
     async fn insert_into(
         &self,
-        _: &dyn Session,
+        planner: &dyn Session,
         changes: Arc<dyn ExecutionPlan>,
         _: InsertOp,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(self.table.write(self.change, changes))
+        Ok(self.table.write(
+            planner,
+            self.change.clone(),
+            self.returning.clone(),
+            changes,
+        ))
     }
 }

@@ -1,270 +1,257 @@
-//! Changes the rows of one table within one statement.
+//! Inserting, updating and deleting the rows of one table.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt64Array};
-use datafusion::arrow::compute::take;
-use datafusion::arrow::datatypes::{SchemaRef, UInt64Type};
-use parking_lot::Mutex;
-use plaitdb_functions::{CastContext, Error, SqlState, cast_array};
-use plaitdb_storage::{Keys, PendingSegment, RowId, TableSchema};
+use datafusion::arrow::array::{ArrayRef, UInt64Array};
+use datafusion::arrow::compute::take_arrays;
+use plaitdb_functions::{Error, SqlState};
+use plaitdb_storage::{LockMode, LockTarget, RowId};
 
-use super::keys::KeyChanges;
-use super::transaction::WriteTransaction;
+use super::pending::Removal;
+use super::{Conditions, Writer};
 use crate::catalog::TableDefinition;
-use crate::error::SqlResult;
-use crate::tables::Tables;
+use crate::index::{IndexKeys, RowPlace};
+use crate::session::Step;
 
-/// A run of new rows with consecutive ids. The rows of a segment get theirs only when the
-/// statement ends, so a new key refers to its row by run and offset.
-#[derive(Clone, Copy)]
-struct RunNumber(u64);
-
-const OFFSET_BITS: u32 = 32;
-
-/// A segment that is written but not yet part of its table.
-pub(super) struct LoadedSegment {
-    run: RunNumber,
-    segment: PendingSegment,
+/// What has come of some rows that were to be written.
+#[derive(Default)]
+pub struct Changed {
+    /// The positions, among those given, of the rows that were written.
+    pub positions: Vec<usize>,
+    /// Their new values. No columns if none were written, or if they were deleted.
+    pub rows: Vec<ArrayRef>,
 }
 
-/// The part of a statement's work on a table that threads share.
-pub(super) struct TableWriter {
-    tables: Arc<Tables>,
-    table: Arc<TableDefinition>,
-    schema: SchemaRef,
-    storage_schema: Arc<TableSchema>,
-    keys: Option<KeyChanges>,
-    first_ids: Mutex<Vec<RowId>>,
+impl Changed {
+    /// The new values, followed by those of `others` that go with them.
+    pub fn beside(self, others: &[ArrayRef]) -> Result<Vec<ArrayRef>, Error> {
+        Ok([self.rows, rows_at(others, &self.positions)?].concat())
+    }
 }
 
-impl WriteTransaction {
-    /// Inserts rows that are already in memory, converting them to the table's types.
-    pub fn insert(
+/// `positions` must ascend.
+pub(super) fn rows_at(rows: &[ArrayRef], positions: &[usize]) -> Result<Vec<ArrayRef>, Error> {
+    if rows
+        .first()
+        .is_none_or(|column| column.len() == positions.len())
+    {
+        return Ok(rows.to_vec());
+    }
+    let positions =
+        UInt64Array::from_iter_values(positions.iter().map(|position| *position as u64));
+    Ok(take_arrays(rows, &positions, None)?)
+}
+
+impl Writer<'_> {
+    /// Adds rows to the heap. Returns them in the table's types.
+    pub fn insert(&mut self, table: &TableDefinition, values: &[ArrayRef]) -> Step<Vec<ArrayRef>> {
+        let table = self.open(table)?;
+        let rows = Conditions::of(self.tables(), &table)?.conform(&table, values)?;
+        self.add_rows(&table, &rows).map(|_| rows)
+    }
+
+    /// Returns the first of the rows' consecutive ids.
+    pub(super) fn add_rows(
         &mut self,
         table: &Arc<TableDefinition>,
-        batches: &[RecordBatch],
-    ) -> Result<u64, Error> {
-        let writer = TableWriter::new(self, table)?;
-        let mut pieces = super::load::Pieces::new(&self.tables.limits, 1);
-        let mut segments = Vec::new();
-        let whole = batches
-            .iter()
-            .flat_map(|batch| pieces.push(batch.clone()))
-            .collect::<Vec<_>>();
-        for piece in whole.into_iter().chain(pieces.finish()) {
-            match piece.as_segment {
-                true => segments.push(writer.write_segment(&piece.batches)?),
-                false => writer.insert(self, &piece.batches)?,
-            }
-        }
-        writer.finish_insert(self, segments)?;
-        Ok(batches.iter().map(|batch| batch.num_rows() as u64).sum())
+        rows: &[ArrayRef],
+    ) -> Step<RowId> {
+        let count = rows.first().map_or(0, |column| column.len());
+        let first = self.work.storage.insert(table.id(), rows, count)?;
+        self.count_written(count);
+        let tables = self.tables();
+        self.pending
+            .written_to(tables, table)
+            .add_rows(rows, count, |row| RowPlace::New(RowId(first.0 + row)))?;
+        Ok(first)
     }
 
-    /// Removes every row, and returns how many there were.
-    pub fn truncate(&mut self, table: &TableDefinition) -> Result<u64, Error> {
-        self.check_current(table)?;
-        if let Some(tree) = table.key_tree() {
-            let empty = self.tables.store().build_index().sql()?;
-            self.storage.replace_index(tree, empty).sql()?;
+    /// Replaces rows that the statement has read. Only the `assigned` columns can differ.
+    pub fn update(
+        &mut self,
+        table: &TableDefinition,
+        ids: &[RowId],
+        values: &[ArrayRef],
+        assigned: &[usize],
+    ) -> Step<Changed> {
+        let table = self.open(table)?;
+        let (positions, ids) = self.claim(&table, ids)?;
+        if ids.is_empty() {
+            return Ok(Changed::default());
         }
-        self.storage.truncate_table(table.id()).sql()
+        let rows = self.replace_rows(&table, &ids, &rows_at(values, &positions)?, assigned)?;
+        Ok(Changed { positions, rows })
     }
 
-    /// A plan may be older than the turn that it has just got.
-    fn check_current(&self, table: &TableDefinition) -> Result<(), Error> {
-        match self.catalog.table(table.name())?.id() == table.id() {
-            true => Ok(()),
-            false => Err(table
-                .name()
-                .undefined()
-                .with_detail("it was replaced after the statement was planned")),
+    /// Deletes rows that the statement has read.
+    pub fn delete(&mut self, table: &TableDefinition, ids: &[RowId]) -> Step<Changed> {
+        let table = self.open(table)?;
+        let (positions, ids) = self.claim(&table, ids)?;
+        if !ids.is_empty() {
+            self.remove_rows(&table, &ids)?;
         }
-    }
-}
-
-impl TableWriter {
-    pub(super) fn new(
-        transaction: &WriteTransaction,
-        table: &Arc<TableDefinition>,
-    ) -> Result<Self, Error> {
-        transaction.check_current(table)?;
-        Ok(Self {
-            tables: transaction.tables.clone(),
-            table: table.clone(),
-            schema: table.schema(),
-            storage_schema: table.storage_schema()?,
-            keys: KeyChanges::new(&transaction.tables, table),
-            first_ids: Mutex::default(),
+        Ok(Changed {
+            positions,
+            rows: Vec::new(),
         })
     }
 
-    /// Converts values to their columns' types, and enforces lengths and NOT NULL.
-    fn conform(&self, values: &[ArrayRef]) -> Result<RecordBatch, Error> {
-        let (name, columns) = (self.table.name(), self.table.columns());
-        if values.len() != columns.len() {
-            let message = format!(
-                "relation \"{name}\" has {} columns, not {}",
-                columns.len(),
-                values.len()
-            );
-            return Err(SqlState::SYNTAX_ERROR.error(message));
-        }
-        let mut conformed = Vec::with_capacity(columns.len());
-        for (values, column) in values.iter().zip(columns) {
-            let values = cast_array(values, &column.sql_type, CastContext::Assignment)
-                .map_err(|error| error.in_context(format!("column \"{}\"", column.name)))?;
-            if !column.nullable && values.null_count() > 0 {
-                return Err(SqlState::NOT_NULL_VIOLATION.error(format!(
-                    "null value in column \"{}\" of relation \"{name}\" violates not-null constraint",
-                    column.name
-                )));
+    /// Locks the rows, and returns those that are to be changed, with their positions.
+    /// An attempt that is bound to be run again changes none.
+    fn claim(&mut self, table: &TableDefinition, ids: &[RowId]) -> Step<(Vec<usize>, Vec<RowId>)> {
+        let (mut positions, mut claimed) = (Vec::new(), Vec::new());
+        for (position, id) in ids.iter().enumerate() {
+            if self.pending.note_changed(table.id(), *id) {
+                self.lock(LockTarget::Row(table.id(), *id), LockMode::EXCLUSIVE)?;
+                positions.push(position);
+                claimed.push(*id);
             }
-            conformed.push(values);
         }
-        Ok(RecordBatch::try_new(self.schema.clone(), conformed)?)
+        if !self.statement.locks_reads() {
+            self.statement.check_unchanged(
+                table,
+                &self.statement.snapshot_view(table)?,
+                &claimed,
+            )?;
+        }
+        Ok(if self.statement.must_rerun() {
+            Default::default()
+        } else {
+            (positions, claimed)
+        })
     }
 
-    fn start_run(&self, first_id: RowId, batches: &[RecordBatch]) -> Result<RunNumber, Error> {
-        let run = {
-            let mut first_ids = self.first_ids.lock();
-            first_ids.push(first_id);
-            RunNumber(first_ids.len() as u64 - 1)
+    /// For locked rows that were found in the latest state: a transaction with one snapshot must
+    /// see them just so.
+    pub(super) fn check_rows_visible(&self, table: &TableDefinition, ids: &[RowId]) -> Step<()> {
+        let Some(view) = self.outdated_view(table)? else {
+            return Ok(());
         };
-        if let Some(keys) = &self.keys {
-            let mut next = run.0 << OFFSET_BITS;
-            for batch in batches {
-                let places: Vec<u64> = (next..).take(batch.num_rows()).collect();
-                keys.add(&keys.of_rows(batch.columns())?, &places)?;
-                next += batch.num_rows() as u64;
-            }
+        let mut is_visible = view.fetch(ids, &[])?.ids.len() == ids.len();
+        for id in ids {
+            is_visible &= !view.has_row_changed(*id)?;
         }
-        Ok(run)
+        if is_visible {
+            Ok(())
+        } else {
+            Err(self.statement.conflict("concurrent update").into())
+        }
     }
 
-    /// Adds rows to the heap.
-    pub(super) fn insert(
-        &self,
-        transaction: &mut WriteTransaction,
-        batches: &[RecordBatch],
-    ) -> Result<(), Error> {
-        for batch in batches {
-            transaction.control.check()?;
-            let rows = self.conform(batch.columns())?;
-            let first_id = transaction.storage.insert(self.table.id(), &rows).sql()?;
-            self.start_run(first_id, &[rows])?;
+    /// The rows must be locked. Returns them in the table's types.
+    pub(super) fn replace_rows(
+        &mut self,
+        table: &Arc<TableDefinition>,
+        ids: &[RowId],
+        values: &[ArrayRef],
+        assigned: &[usize],
+    ) -> Step<Vec<ArrayRef>> {
+        let tables = self.tables();
+        let rows = Conditions::of(tables, table)?.conform(table, values)?;
+        let is_assigned =
+            |columns: &[usize]| columns.iter().any(|column| assigned.contains(column));
+        let moved = |old: &IndexKeys, new: &IndexKeys| -> Vec<usize> {
+            (0..ids.len())
+                .filter(|row| old.values.get(*row) != new.values.get(*row))
+                .collect()
+        };
+        let place = |row: &usize| (*row, RowPlace::Existing(ids[*row]));
+        for (position, index) in table
+            .indexes()
+            .iter()
+            .enumerate()
+            .filter(|(_, index)| is_assigned(&index.columns))
+        {
+            let (old, new) = (
+                self.stored_keys(table, ids, &index.columns)?,
+                IndexKeys::of_rows(&rows, &index.columns)?,
+            );
+            let moved = moved(&old, &new);
+            if !moved.is_empty() {
+                self.remove_keys(
+                    table,
+                    index,
+                    &old,
+                    moved.iter().map(|row| (*row, ids[*row])).collect(),
+                    Removal::Update,
+                )?;
+                self.pending.written_to(tables, table).add_keys(
+                    position,
+                    &new,
+                    moved.iter().map(place),
+                )?;
+            }
         }
+        for (position, key) in table
+            .foreign_keys()
+            .iter()
+            .enumerate()
+            .filter(|(_, key)| is_assigned(&key.columns))
+        {
+            let (old, new) = (
+                self.stored_keys(table, ids, &key.columns)?,
+                IndexKeys::of_rows(&rows, &key.columns)?,
+            );
+            self.pending.written_to(tables, table).add_references(
+                position,
+                &new,
+                moved(&old, &new).iter().map(place),
+            )?;
+        }
+        self.work.storage.update(table.id(), ids, &rows)?;
+        self.count_written(ids.len());
+        Ok(rows)
+    }
+
+    /// The rows must be locked.
+    pub(super) fn remove_rows(&mut self, table: &Arc<TableDefinition>, ids: &[RowId]) -> Step<()> {
+        for index in table.indexes() {
+            let old = self.stored_keys(table, ids, &index.columns)?;
+            self.remove_keys(
+                table,
+                index,
+                &old,
+                ids.iter().copied().enumerate().collect(),
+                Removal::Delete,
+            )?;
+        }
+        self.work.storage.delete(table.id(), ids)?;
+        self.count_written(ids.len());
         Ok(())
     }
 
-    /// Needs no transaction, so that every core can compress a segment.
-    pub(super) fn write_segment(&self, batches: &[RecordBatch]) -> Result<LoadedSegment, Error> {
-        let rows = batches
-            .iter()
-            .map(|batch| self.conform(batch.columns()))
-            .collect::<Result<Vec<_>, _>>()?;
-        let run = self.start_run(RowId(0), &rows)?;
-        let segment = self
-            .tables
-            .store()
-            .write_segment(&self.storage_schema, &rows)
-            .sql()?;
-        Ok(LoadedSegment { run, segment })
+    fn stored_keys(
+        &self,
+        table: &TableDefinition,
+        ids: &[RowId],
+        columns: &[usize],
+    ) -> Step<IndexKeys> {
+        Ok(IndexKeys::of(&self.stored(table, ids, columns)?)?)
     }
 
-    pub(super) fn finish_insert(
-        self,
-        transaction: &mut WriteTransaction,
-        segments: Vec<LoadedSegment>,
-    ) -> Result<(), Error> {
-        let mut first_ids = self.first_ids.into_inner();
-        if !segments.is_empty() {
-            let (runs, segments): (Vec<_>, _) = segments
-                .into_iter()
-                .map(|loaded| (loaded.run, loaded.segment))
-                .unzip();
-            let adopted = transaction
-                .storage
-                .adopt_segments(self.table.id(), segments)
-                .sql()?;
-            for (run, first_id) in runs.iter().zip(adopted) {
-                first_ids[run.0 as usize] = first_id;
-            }
+    /// The latest values of rows that are locked.
+    pub(super) fn stored(
+        &self,
+        table: &TableDefinition,
+        ids: &[RowId],
+        columns: &[usize],
+    ) -> Step<Vec<ArrayRef>> {
+        let fetched = self.latest(table.id())?.fetch(ids, columns)?;
+        if fetched.ids.len() == ids.len() {
+            return Ok(fetched.columns);
         }
-        let row_at = |place: u64| {
-            RowId(first_ids[(place >> OFFSET_BITS) as usize].0 + u64::from(place as u32))
-        };
-        self.keys
-            .map_or(Ok(()), |keys| keys.finish(transaction, row_at))
+        Err(SqlState::INTERNAL_ERROR
+            .error(format!(
+                "a locked row of relation \"{}\" is gone",
+                table.name()
+            ))
+            .into())
     }
 
-    /// `changes` holds each row's id, its old key columns, and then all its new values.
-    pub(super) fn update(
-        &self,
-        transaction: &mut WriteTransaction,
-        changes: &RecordBatch,
-    ) -> Result<(), Error> {
-        let (ids, old_key, values) = self.split(changes);
-        let rows = self.conform(values)?;
-        let new_ids = transaction
-            .storage
-            .update(self.table.id(), &ids, &rows)
-            .sql()?;
-        let Some(keys) = &self.keys else {
-            return Ok(());
-        };
-        let (old_keys, new_keys) = (Keys::encode(old_key).sql()?, keys.of_rows(rows.columns())?);
-        let moved =
-            |row: &usize| ids[*row] != new_ids[*row] || old_keys.get(*row) != new_keys.get(*row);
-        let moved: Vec<usize> = (0..ids.len()).filter(moved).collect();
-        moved
-            .iter()
-            .try_for_each(|row| keys.remove(transaction, old_keys.get(*row)))?;
-
-        let positions = UInt64Array::from_iter_values(moved.iter().map(|row| *row as u64));
-        let key_parts = self
-            .table
-            .key_columns()
-            .iter()
-            .map(|column| take(rows.column(*column), &positions, None));
-        let moved_keys = Keys::encode(&key_parts.collect::<Result<Vec<_>, _>>()?).sql()?;
-        keys.add(
-            &moved_keys,
-            &moved.iter().map(|row| new_ids[*row].0).collect::<Vec<_>>(),
-        )
-    }
-
-    /// `rows` holds each row's id and its key columns.
-    pub(super) fn delete(
-        &self,
-        transaction: &mut WriteTransaction,
-        rows: &RecordBatch,
-    ) -> Result<(), Error> {
-        let (ids, key, _) = self.split(rows);
-        transaction.storage.delete(self.table.id(), &ids).sql()?;
-        let Some(keys) = &self.keys else {
-            return Ok(());
-        };
-        let old_keys = Keys::encode(key).sql()?;
-        (0..ids.len()).try_for_each(|row| keys.remove(transaction, old_keys.get(row)))
-    }
-
-    /// Ends an UPDATE or DELETE, whose new keys refer to their rows by id.
-    pub(super) fn finish_change(self, transaction: &mut WriteTransaction) -> Result<(), Error> {
-        self.keys
-            .map_or(Ok(()), |keys| keys.finish(transaction, RowId))
-    }
-
-    fn split<'a>(&self, changes: &'a RecordBatch) -> (Vec<RowId>, &'a [ArrayRef], &'a [ArrayRef]) {
-        let ids = changes
-            .column(0)
-            .as_primitive::<UInt64Type>()
-            .values()
-            .iter()
-            .copied()
-            .map(RowId);
-        let (key, values) = changes.columns()[1..].split_at(self.table.key_columns().len());
-        (ids.collect(), key, values)
+    pub(super) fn count_written(&self, rows: usize) {
+        self.transaction
+            .rows_written
+            .fetch_add(rows as u64, Relaxed);
     }
 }

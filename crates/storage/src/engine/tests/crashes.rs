@@ -153,12 +153,17 @@ fn a_failed_sync_stops_writes_but_not_reads() {
     ));
 
     let operations = disk.operations();
-    assert!(engine.writes_stopped());
+    assert!(matches!(
+        engine.check_writable(),
+        Err(Error::WritesStopped { .. })
+    ));
     let stopped = |error| matches!(error, Some(Error::WritesStopped { .. }));
     assert!(stopped(engine.begin().err()));
     assert!(stopped(engine.checkpoint().err()));
     assert!(stopped(engine.build_tree().err()));
-    assert!(stopped(tree.purge(&key(1), &key(9)).err()));
+    assert!(stopped(
+        tree.purge(&key(1), &key(9), &mut |_, _| Ok(None)).err()
+    ));
     assert_eq!(contents(&tree).unwrap().len(), 5000);
     assert!(stopped(engine.close().err()));
     assert_eq!(disk.operations(), operations);

@@ -64,7 +64,7 @@ fn verification_finds_damage_in_every_page_even_if_cached_or_free() {
         disk.flip_bit(&name, bit);
         let errors = tree.verify();
         let named = matches!(&errors[..], [Error::Corrupt { path, offset, .. }]
-            if path == tree.path() && *offset == page);
+            if *path == **tree.path() && *offset == page);
         assert!(named, "{errors:?}");
         disk.flip_bit(&name, bit);
     }
@@ -93,7 +93,7 @@ fn verification_covers_the_engines_own_files() {
     }
     disk.remove(&tree.owned_file().name()).unwrap();
     let errors = engine.verify_files();
-    assert!(matches!(&errors[..], [Error::Corrupt { path, .. }] if path == tree.path()));
+    assert!(matches!(&errors[..], [Error::Corrupt { path, .. }] if *path == **tree.path()));
 }
 
 #[test]

@@ -72,7 +72,7 @@ fn recovery_refuses_to_go_on_without_a_file_that_the_log_changes() {
     disk.restart();
     let name = tree.owned_file().name();
     disk.rename(&name, "elsewhere").unwrap();
-    assert!(matches!(open(&disk), Err(Error::Corrupt { path, .. }) if path == tree.path()));
+    assert!(matches!(open(&disk), Err(Error::Corrupt { path, .. }) if path == **tree.path()));
     disk.rename("elsewhere", &name).unwrap();
     let engine = open(&disk).unwrap();
     assert_eq!(

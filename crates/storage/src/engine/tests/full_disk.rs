@@ -37,7 +37,7 @@ fn random_work_on_a_full_disk_loses_nothing() {
                 disk.restart();
                 engine = open(&disk).unwrap_or_else(|error| panic!("seed {seed}: {error}"));
             }
-            assert!(!engine.writes_stopped(), "seed {seed}");
+            assert!(engine.check_writable().is_ok(), "seed {seed}");
             assert!(work.matches(&engine).unwrap(), "seed {seed}");
             assert_eq!(work.problems(&engine), [""; 0], "seed {seed}");
         }

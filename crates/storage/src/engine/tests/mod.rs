@@ -61,7 +61,7 @@ pub(crate) fn fill(
 /// All but the engine's own keys.
 pub(crate) fn contents(tree: &Tree) -> Result<Contents> {
     let mut found = Vec::new();
-    tree.scan(Bound::Included(&[1]), &mut |key, value| {
+    tree.scan_below(Bound::Included(&[1]), None, &mut |key, value| {
         found.push((key.to_vec(), value.to_vec()));
         ControlFlow::Continue(())
     })?;

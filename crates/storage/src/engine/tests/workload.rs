@@ -170,7 +170,7 @@ impl Workload {
         }
         self.committed.retain(|item, _| !in_range(item));
         self.purges.push((tree.id(), from.clone(), to.clone()));
-        tree.purge(&from, &to)
+        tree.purge(&from, &to, &mut |_, _| Ok(None))
     }
 
     fn change_key(

@@ -1,0 +1,137 @@
+//! Loads Arrow batches into a table.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::common::TableReference;
+use futures::future::BoxFuture;
+use plaitdb_tables::TableDefinition;
+use tokio::sync::mpsc;
+
+use crate::session::resolve;
+use crate::{Connection, Result, SqlState};
+
+/// One INSERT whose rows are given batch by batch, in bounded memory however many there are.
+///
+/// Columns are matched by name, and those left out take their defaults. If none of the names is
+/// the table's, they are matched by position. Values are converted and checked as in any INSERT.
+/// Nothing is stored unless [`finish`](Self::finish) succeeds. Dropping it after its first batch
+/// fails the open transaction, if there is one.
+#[must_use = "nothing is stored until the appender is finished"]
+pub struct Appender<'a> {
+    connection: &'a Connection,
+    table: Arc<TableDefinition>,
+    state: State<'a>,
+}
+
+enum State<'a> {
+    Unused,
+    Running {
+        schema: SchemaRef,
+        batches: mpsc::Sender<RecordBatch>,
+        statement: BoxFuture<'a, Result<u64>>,
+    },
+    /// Also while a batch is being handed over, so that an abandoned call ends the statement.
+    Failed,
+}
+
+impl Connection {
+    /// `table` is named as in SQL, such as `sales.orders` or `"Orders"`.
+    pub async fn appender(&self, table: &str) -> Result<Appender<'_>> {
+        let (session, catalog) = (self.client.session(), self.client.session().catalog());
+        let table = catalog.table(&resolve(
+            session,
+            &catalog,
+            &TableReference::parse_str(table),
+        )?)?;
+        Ok(Appender {
+            connection: self,
+            table,
+            state: State::Unused,
+        })
+    }
+}
+
+impl Appender<'_> {
+    /// Every batch must have the columns of the first. An error may concern an earlier batch.
+    pub async fn append(&mut self, batch: RecordBatch) -> Result<()> {
+        let (schema, batches, mut statement) =
+            match std::mem::replace(&mut self.state, State::Failed) {
+                State::Failed => return Err(failed()),
+                State::Running {
+                    schema,
+                    batches,
+                    statement,
+                } => (schema, batches, statement),
+                State::Unused => {
+                    let (fields, (batches, arrivals)) =
+                        (batch.schema_ref().fields().iter(), mpsc::channel(1));
+                    let schema = SchemaRef::new(Schema::new(
+                        fields
+                            .map(|field| field.as_ref().clone().with_nullable(true))
+                            .collect::<Vec<_>>(),
+                    ));
+                    (
+                        schema.clone(),
+                        batches,
+                        self.connection
+                            .client
+                            .append(self.table.clone(), schema, arrivals),
+                    )
+                }
+            };
+        let has_same_names = schema
+            .fields()
+            .iter()
+            .zip(batch.schema_ref().fields())
+            .all(|(one, other)| one.name() == other.name());
+        let Some(batch) = RecordBatch::try_new(schema.clone(), batch.columns().to_vec())
+            .ok()
+            .filter(|_| has_same_names)
+        else {
+            return Err(SqlState::DATATYPE_MISMATCH
+                .error("a batch has other columns than the appender's first"));
+        };
+        tokio::select! {
+            biased;
+            ended = &mut statement => return ended.and(Err(failed())),
+            sent = batches.send(batch) => if sent.is_err() {
+                return statement.await.and(Err(failed()));
+            }
+        }
+        self.state = State::Running {
+            schema,
+            batches,
+            statement,
+        };
+        Ok(())
+    }
+
+    /// Checks the keys and, outside a transaction, commits. Returns the number of rows.
+    pub async fn finish(self) -> Result<u64> {
+        match self.state {
+            State::Unused => Ok(0),
+            State::Failed => Err(failed()),
+            State::Running {
+                batches, statement, ..
+            } => {
+                drop(batches);
+                statement.await
+            }
+        }
+    }
+}
+
+fn failed() -> crate::Error {
+    SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE
+        .error("the appender has failed, and has stored nothing")
+}
+
+impl std::fmt::Debug for Appender<'_> {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.debug_struct("Appender")
+            .field("table", self.table.name())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,182 @@
+//! What a connection and its prepared statements share, and the way of a statement through it:
+//! by the short path if it can, and else through the dispatcher, as often as it has to be rerun.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use datafusion::common::ScalarValue;
+use datafusion::prelude::SessionContext;
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use plaitdb_tables::{Session, StatementControl};
+
+use tokio::task::coop::consume_budget;
+
+use crate::outcome::supervised;
+use crate::session::{self, Binding, SessionTables};
+use crate::short::{Shape, Shapes};
+use crate::sql::{self, Statement};
+use crate::statements::{Dispatcher, NamedStatement, access_of};
+use crate::{Database, Monitor, Outcome, Result, SqlState};
+
+/// Each rerun keeps the locks of those before it, so only a fault could need this many.
+pub(crate) const MOST_ATTEMPTS: usize = 1000;
+
+pub(crate) struct Client {
+    pub context: SessionContext,
+    pub session_tables: Arc<SessionTables>,
+    pub monitor: Monitor,
+    pub shapes: Shapes,
+    /// Those of SQL's PREPARE.
+    pub named: Mutex<HashMap<String, Arc<NamedStatement>>>,
+    is_closed: AtomicBool,
+    pub binding: Arc<Binding>,
+}
+
+// An unboxed future is compiled in the crate that awaits it, and these hold the whole dispatcher.
+impl Client {
+    pub(crate) fn new(database: &Database) -> Self {
+        let binding = Binding::new(database);
+        let (context, session_tables) = session::new_context(&binding);
+        Self {
+            context,
+            session_tables,
+            monitor: Monitor::default(),
+            shapes: Shapes::default(),
+            named: Mutex::default(),
+            is_closed: AtomicBool::new(false),
+            binding,
+        }
+    }
+
+    pub(crate) fn session(&self) -> &Arc<Session> {
+        &self.binding.session
+    }
+
+    pub(crate) fn close(&self) {
+        self.is_closed.store(true, Relaxed);
+        self.session().close();
+    }
+
+    /// Makes a new statement the one that the monitor watches.
+    pub(crate) fn start(
+        &self,
+        timeout: Option<std::time::Duration>,
+    ) -> Result<Arc<StatementControl>> {
+        if self.is_closed.load(Relaxed) {
+            return Err(
+                SqlState::CONNECTION_DOES_NOT_EXIST.error("the connection has been dropped")
+            );
+        }
+        let control = Arc::new(StatementControl::new(timeout));
+        self.monitor.watch(control.clone());
+        Ok(control)
+    }
+
+    /// Any error fails the open transaction.
+    pub(crate) async fn failing<T>(&self, outcome: Result<T>) -> Result<T> {
+        if outcome.is_err() {
+            Box::pin(self.session().fail()).await;
+        }
+        outcome
+    }
+
+    /// Of a script, only the last statement's outcome is returned.
+    #[inline(never)]
+    pub(crate) fn run_text<'a>(
+        &'a self,
+        sql: &'a str,
+        is_script: bool,
+    ) -> BoxFuture<'a, Result<Outcome>> {
+        Box::pin(async move {
+            let outcome = async {
+                // The short path may never wait, and other tasks must get their turn.
+                consume_budget().await;
+                if let Some((shape, values)) = self.shapes.find(sql) {
+                    if self.insert_again(&shape, &values)? {
+                        return Ok(Outcome::counted("INSERT", 1));
+                    }
+                    if let Some(outcome) = self.run_short(&shape, &values).await? {
+                        return Ok(outcome);
+                    }
+                }
+                if !is_script {
+                    return self.dispatch(&sql::parse_one(sql)?.statement, &[]).await;
+                }
+                let mut last = Outcome::done("");
+                for statement in sql::parse(sql)? {
+                    last.count().await?;
+                    last = self.dispatch(&statement, &[]).await?;
+                }
+                Ok(last)
+            };
+            self.failing(outcome.await).await
+        })
+    }
+
+    #[inline(never)]
+    pub(crate) fn run_shape<'a>(
+        &'a self,
+        shape: &'a Shape,
+        values: &'a [ScalarValue],
+    ) -> BoxFuture<'a, Result<Outcome>> {
+        Box::pin(async move {
+            let outcome = async {
+                let expected = shape.template.parameter_count;
+                if values.len() != expected {
+                    return Err(SqlState::SYNTAX_ERROR.error(format!(
+                        "the statement has {expected} parameters, but {} values were given",
+                        values.len()
+                    )));
+                }
+                match self.run_short(shape, values).await? {
+                    Some(outcome) => Ok(outcome),
+                    None => self.dispatch(&shape.template.statement, values).await,
+                }
+            };
+            self.failing(outcome.await).await
+        })
+    }
+
+    #[inline(never)]
+    pub(crate) fn dispatch<'a>(
+        &'a self,
+        statement: &'a Statement,
+        values: &'a [ScalarValue],
+    ) -> BoxFuture<'a, Result<Outcome>> {
+        Box::pin(async move {
+            let control = self.start(self.session().settings().statement_timeout)?;
+            if let Some(outcome) = self.run_in_session(statement, values, &control).await? {
+                return Ok(outcome);
+            }
+            let access = access_of(statement);
+            let (mut scope, mut attempts) = (self.session().open(access, control.clone())?, 0);
+            let outcome = loop {
+                let attempt = match scope.statement() {
+                    Ok(attempt) => Arc::new(attempt),
+                    Err(error) => break Err(error),
+                };
+                let work = async {
+                    let outcome = Dispatcher::new(self, attempt.clone(), access, values)
+                        .run(statement.clone())
+                        .await?;
+                    attempt.finish_writes().await.map(|()| outcome)
+                };
+                attempts += 1;
+                match supervised(&control, Box::pin(work))
+                    .await
+                    .map_err(|error| attempt.cause_of(error))
+                {
+                    Err(error) if attempts < MOST_ATTEMPTS => {
+                        if let Err(error) = scope.recover(&attempt, error).await {
+                            break Err(error);
+                        }
+                    }
+                    outcome => break outcome,
+                }
+            };
+            scope.end(outcome).await
+        })
+    }
+}

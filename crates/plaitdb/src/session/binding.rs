@@ -1,0 +1,107 @@
+//! A database as one session uses it.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+
+use datafusion::common::{DFSchema, TableReference};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::Expr;
+use plaitdb_functions::assign_expr;
+use plaitdb_tables::{
+    Catalog, ColumnDefinition, PlaitTable, RelationName, Session, TableDefinition,
+};
+
+use super::expressions::plan_expr;
+use super::{CATALOG_NAME, sequences};
+use crate::sql::{self, unsupported};
+use crate::{Database, Result};
+
+/// Stands for the schema of a name that has none. No real schema can be called so.
+pub(crate) const SEARCH_PATH: &str = "";
+/// What every session calls its own temporary schema.
+pub(super) const OWN_TEMPORARY_SCHEMA: &str = "pg_temp";
+
+#[derive(Debug)]
+pub(crate) struct Binding {
+    pub session: Arc<Session>,
+    for_defaults: OnceLock<SessionState>,
+    /// Last, so that the store is still open when the session ends.
+    pub database: Database,
+}
+
+impl Binding {
+    pub(crate) fn new(database: &Database) -> Arc<Self> {
+        Arc::new(Self {
+            session: Session::new(database.tables()),
+            for_defaults: OnceLock::new(),
+            database: database.clone(),
+        })
+    }
+
+    pub(crate) fn table_provider(&self, table: Arc<TableDefinition>) -> Result<Arc<PlaitTable>> {
+        let mut defaults = HashMap::new();
+        for column in table.columns() {
+            defaults.extend(
+                self.planned_default(column)?
+                    .map(|default| (column.name.clone(), default)),
+            );
+        }
+        Ok(Arc::new(PlaitTable::new(
+            self.session.clone(),
+            table,
+            defaults,
+        )))
+    }
+
+    /// Defaults use only Plait's own functions, so that they mean the same in every session.
+    pub(crate) fn planned_default(&self, column: &ColumnDefinition) -> Result<Option<Expr>> {
+        let Some(text) = &column.default else {
+            return Ok(None);
+        };
+        let state = self.for_defaults.get_or_init(|| {
+            sequences::with_functions(self.database.template().clone(), &self.session, true)
+        });
+        let value = plan_expr(state, sql::parse_expr(text)?, &DFSchema::empty())?;
+        Ok(Some(assign_expr(value, &column.sql_type)))
+    }
+}
+
+/// What a name stands for in a session, whether or not that exists.
+pub(crate) fn resolve(
+    session: &Session,
+    catalog: &Catalog,
+    reference: &TableReference,
+) -> Result<RelationName> {
+    if reference
+        .catalog()
+        .is_some_and(|catalog| catalog != CATALOG_NAME)
+    {
+        return Err(unsupported(format_args!(
+            "changing \"{reference}\", which is in another catalog,"
+        )));
+    }
+    let name = resolve_in(
+        session,
+        catalog,
+        reference.schema().unwrap_or(SEARCH_PATH),
+        reference.table(),
+    );
+    if session.can_see(&name) {
+        Ok(name)
+    } else {
+        Err(name.undefined())
+    }
+}
+
+pub(super) fn resolve_in(
+    session: &Session,
+    catalog: &Catalog,
+    schema: &str,
+    name: &str,
+) -> RelationName {
+    match schema {
+        SEARCH_PATH => session.resolve(catalog, name),
+        OWN_TEMPORARY_SCHEMA => RelationName::new(session.temporary_schema(), name),
+        _ => RelationName::new(schema, name),
+    }
+}

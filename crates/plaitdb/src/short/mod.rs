@@ -1,0 +1,125 @@
+//! The short path. Planning a query costs as much as hundreds of reads by key, so a statement that
+//! reaches few rows through an index is compiled once, and then runs with no planning at all.
+//!
+//! It is compiled from the same analyzed plan as the long path runs, with the same expressions.
+//! Whenever it cannot be sure of the same answer it steps back, having changed nothing.
+
+mod choose;
+mod compile;
+mod flat;
+mod inputs;
+mod lex;
+mod read;
+mod run;
+mod store;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use datafusion::common::ScalarValue;
+use parking_lot::Mutex;
+use plaitdb_tables::Catalog;
+
+use compile::Program;
+use inputs::Class;
+
+use crate::sql::{self, Template};
+
+/// Past this many, a connection forgets the shapes of its statements and starts again.
+const MOST_SHAPES: usize = 512;
+const MOST_VARIANTS: usize = 16;
+
+/// A statement with parameters, and what has been compiled of it.
+pub(crate) struct Shape {
+    pub template: Template,
+    variants: Mutex<Vec<Arc<Variant>>>,
+}
+
+/// A shape as compiled for one catalog, and for parameters of certain classes.
+struct Variant {
+    catalog: Arc<Catalog>,
+    epoch: u64,
+    /// `None` where any value will do.
+    classes: Vec<Option<Class>>,
+    /// `None` if the statement has no short path.
+    program: Option<Program>,
+}
+
+impl Shape {
+    pub(crate) fn new(template: Template) -> Self {
+        Self {
+            template,
+            variants: Mutex::default(),
+        }
+    }
+
+    fn variant_for(&self, values: &[ScalarValue], epoch: u64) -> Option<Arc<Variant>> {
+        let suits = |variant: &&Arc<Variant>| {
+            variant.epoch == epoch
+                && variant
+                    .classes
+                    .iter()
+                    .zip(values)
+                    .all(|(class, value)| class.as_ref().is_none_or(|class| class.has(value)))
+        };
+        self.variants.lock().iter().find(suits).cloned()
+    }
+
+    fn add(&self, variant: Arc<Variant>) {
+        let mut variants = self.variants.lock();
+        variants.retain(|old| {
+            old.epoch == variant.epoch && Arc::ptr_eq(&old.catalog, &variant.catalog)
+        });
+        variants.truncate(MOST_VARIANTS - 1);
+        variants.insert(0, variant);
+    }
+}
+
+/// The shapes of the statements that a connection has been given as text.
+#[derive(Default)]
+pub(crate) struct Shapes {
+    known: Mutex<HashMap<String, Known>>,
+    /// Moves on when the session may have come to plan differently.
+    epoch: AtomicU64,
+}
+
+#[derive(Clone)]
+enum Known {
+    SeenOnce,
+    Unparsable,
+    Parsed(Arc<Shape>),
+}
+
+impl Shapes {
+    /// The shape of `text`, and the literals that were taken out of it.
+    pub(crate) fn find(&self, text: &str) -> Option<(Arc<Shape>, Vec<ScalarValue>)> {
+        let lex::Lexed {
+            shape,
+            values,
+            keeps_literals,
+        } = lex::take_literals(text)?;
+        let mut known = self.known.lock();
+        let next = match known.get(&shape) {
+            Some(Known::Parsed(shape)) => return Some((shape.clone(), values)),
+            Some(Known::Unparsable) => return None,
+            // The literals that stay in a shape may never come again.
+            None if keeps_literals => Known::SeenOnce,
+            _ => sql::parse_one(&shape).map_or(Known::Unparsable, |template| {
+                Known::Parsed(Arc::new(Shape::new(template)))
+            }),
+        };
+        if known.len() == MOST_SHAPES {
+            known.clear();
+        }
+        known.insert(shape, next.clone());
+        match next {
+            Known::Parsed(shape) => Some((shape, values)),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn forget_programs(&self) {
+        self.epoch.fetch_add(1, Relaxed);
+    }
+}

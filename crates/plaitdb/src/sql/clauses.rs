@@ -1,0 +1,146 @@
+//! Respells the clauses of PostgreSQL that the parser lacks, as ones that it has.
+
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
+
+/// An INSERT that overrides its identity columns reaches the dispatcher as a partition of this name.
+pub(crate) const OVERRIDING_MARK: &str = "overriding system value";
+
+/// The only order in which the parser takes the options of an identity column.
+const IDENTITY_OPTIONS: [&str; 6] = [
+    "INCREMENT",
+    "MINVALUE",
+    "MAXVALUE",
+    "START",
+    "CACHE",
+    "CYCLE",
+];
+
+pub(super) fn is_word(token: &Token, text: &str) -> bool {
+    matches!(token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(text))
+}
+
+pub(super) fn respell_clauses(mut tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
+    for at in 0.. {
+        let Some(first) = tokens.get(at).map(|token| &token.token) else {
+            break;
+        };
+        if !(*first == Token::DoubleColon
+            || ["FOR", "OVERRIDING", "IDENTITY", "FROM", "UPDATE"]
+                .iter()
+                .any(|word| is_word(first, word)))
+        {
+            continue;
+        }
+        let ahead: Vec<usize> = (at..tokens.len())
+            .filter(|at| !matches!(tokens[*at].token, Token::Whitespace(_)))
+            .take(4)
+            .collect();
+        let starts = |words: &[&str]| {
+            ahead.len() >= words.len()
+                && ahead
+                    .iter()
+                    .zip(words)
+                    .all(|(at, word)| is_word(&tokens[*at].token, word))
+        };
+        let second = ahead.get(1).map(|at| &tokens[*at].token);
+        let locks = starts(&["FOR"])
+            && second.is_some_and(|token| {
+                ["UPDATE", "SHARE", "NO", "KEY"]
+                    .iter()
+                    .any(|word| is_word(token, word))
+            });
+        if locks && let Some(limit) = limit_after(&tokens[at..]) {
+            tokens[at..at + limit.end].rotate_left(limit.start);
+            continue;
+        }
+        let (replaced, replacement) = match () {
+            // No table has heirs.
+            _ if (starts(&["FROM", "ONLY"]) || starts(&["UPDATE", "ONLY"]))
+                && ahead
+                    .get(2)
+                    .is_some_and(|at| matches!(tokens[*at].token, Token::Word(_))) =>
+            {
+                (2, vec![first.clone()])
+            }
+            // Rows have no weaker locks than these.
+            _ if starts(&["FOR", "NO", "KEY", "UPDATE"]) => (3, vec![Token::make_keyword("FOR")]),
+            _ if starts(&["FOR", "KEY", "SHARE"]) => (2, vec![Token::make_keyword("FOR")]),
+            _ if starts(&["OVERRIDING", "SYSTEM", "VALUE"]) => (
+                3,
+                vec![
+                    Token::make_keyword("PARTITION"),
+                    Token::LParen,
+                    Token::make_word(OVERRIDING_MARK, Some('"')),
+                    Token::RParen,
+                ],
+            ),
+            // Sequence functions take a name as text.
+            _ if *first == Token::DoubleColon
+                && second.is_some_and(|token| is_word(token, "regclass")) =>
+            {
+                (2, Vec::new())
+            }
+            _ if starts(&["IDENTITY"]) && second == Some(&Token::LParen) => {
+                order_identity_options(&mut tokens[ahead[1] + 1..]);
+                continue;
+            }
+            _ => continue,
+        };
+        let span = tokens[at].span;
+        tokens.splice(
+            at..=ahead[replaced - 1],
+            replacement
+                .into_iter()
+                .map(|token| TokenWithSpan::new(token, span)),
+        );
+    }
+    tokens
+}
+
+/// The LIMIT and OFFSET that follow a locking clause, which the parser wants before it.
+fn limit_after(tokens: &[TokenWithSpan]) -> Option<std::ops::Range<usize>> {
+    let mut depth = 0;
+    let end = tokens.iter().position(|token| {
+        depth += i32::from(token.token == Token::LParen) - i32::from(token.token == Token::RParen);
+        depth < 0
+            || matches!(token.token, Token::SemiColon | Token::EOF)
+            || ["RETURNING", "ON"]
+                .iter()
+                .any(|word| is_word(&token.token, word))
+    });
+    let end = end.unwrap_or(tokens.len());
+    let start = tokens[..end].iter().position(|token| {
+        ["LIMIT", "OFFSET", "FETCH"]
+            .iter()
+            .any(|word| is_word(&token.token, word))
+    })?;
+    Some(start..end)
+}
+
+fn order_identity_options(tokens: &mut [TokenWithSpan]) {
+    let end = tokens
+        .iter()
+        .position(|token| matches!(token.token, Token::RParen | Token::LParen | Token::Comma))
+        .unwrap_or(0);
+    let rank_of = |token: &TokenWithSpan| {
+        IDENTITY_OPTIONS
+            .iter()
+            .position(|option| is_word(&token.token, option))
+    };
+    let (mut rank, mut ranked) = (0, Vec::new());
+    for (at, token) in tokens[..end].iter().enumerate() {
+        // NO belongs to the option that follows it.
+        let named = if is_word(&token.token, "NO") {
+            tokens[at..end].iter().find_map(rank_of)
+        } else {
+            rank_of(token)
+        };
+        rank = named.unwrap_or(rank);
+        ranked.push((rank, token.clone()));
+    }
+    ranked.sort_by_key(|(rank, _)| *rank);
+    tokens
+        .iter_mut()
+        .zip(ranked)
+        .for_each(|(place, (_, token))| *place = token);
+}

@@ -1,0 +1,84 @@
+//! How the catalog is stored: one JSON value for each schema and relation in the store's catalog
+//! tree, so that it commits or rolls back with the rows.
+
+use std::sync::Arc;
+
+use plaitdb_functions::{Error, SqlState};
+use plaitdb_storage::Transaction;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{Relation, RelationKind, RelationName, TableDefinition};
+use crate::error::SqlResult;
+
+const SCHEMA_TAG: u8 = b's';
+const TABLE_TAG: u8 = b't';
+const VIEW_TAG: u8 = b'v';
+const SEQUENCE_TAG: u8 = b'q';
+
+/// One change to the catalog.
+#[derive(Clone, Debug)]
+pub(crate) enum Edit {
+    AddSchema(String),
+    RemoveSchema(String),
+    Put(Relation),
+    Remove(RelationKind, RelationName),
+}
+
+impl Edit {
+    /// The change that a stored entry stands for.
+    pub(super) fn read(key: &[u8], value: &[u8]) -> Result<Self, Error> {
+        Ok(match key.first() {
+            Some(&SCHEMA_TAG) => Self::AddSchema(decode(value)?),
+            Some(&TABLE_TAG) => Self::Put(Relation::Table(TableDefinition::new(decode(value)?))),
+            Some(&VIEW_TAG) => Self::Put(Relation::View(Arc::new(decode(value)?))),
+            Some(&SEQUENCE_TAG) => Self::Put(Relation::Sequence(Arc::new(decode(value)?))),
+            _ => return Err(unreadable("it is of an unknown kind")),
+        })
+    }
+
+    pub(crate) fn write(&self, storage: &mut Transaction) -> Result<(), Error> {
+        match self {
+            Self::AddSchema(name) => {
+                storage.put_catalog_entry(&key(SCHEMA_TAG, &[name]), &encode(name)?)
+            }
+            Self::RemoveSchema(name) => storage.delete_catalog_entry(&key(SCHEMA_TAG, &[name])),
+            Self::Put(relation) => {
+                let value = match relation {
+                    Relation::Table(table) => encode(&table.stored)?,
+                    Relation::View(view) => encode(view.as_ref())?,
+                    Relation::Sequence(sequence) => encode(sequence.as_ref())?,
+                };
+                storage.put_catalog_entry(&relation_key(relation.kind(), relation.name()), &value)
+            }
+            Self::Remove(kind, name) => storage.delete_catalog_entry(&relation_key(*kind, name)),
+        }
+        .sql()
+    }
+}
+
+fn relation_key(kind: RelationKind, name: &RelationName) -> Vec<u8> {
+    let tag = match kind {
+        RelationKind::Table | RelationKind::Index => TABLE_TAG,
+        RelationKind::View => VIEW_TAG,
+        RelationKind::Sequence => SEQUENCE_TAG,
+    };
+    key(tag, &[&name.schema, &name.name])
+}
+
+/// Names hold no NUL, so it can separate them.
+fn key(tag: u8, names: &[&str]) -> Vec<u8> {
+    [&[tag], names.join("\0").as_bytes()].concat()
+}
+
+fn encode(entry: &impl Serialize) -> Result<Vec<u8>, Error> {
+    serde_json::to_vec(entry).map_err(|error| SqlState::INTERNAL_ERROR.error(error.to_string()))
+}
+
+fn decode<T: DeserializeOwned>(value: &[u8]) -> Result<T, Error> {
+    serde_json::from_slice(value).map_err(unreadable)
+}
+
+fn unreadable(cause: impl std::fmt::Display) -> Error {
+    SqlState::DATA_CORRUPTED.error(format!("a catalog entry cannot be read: {cause}"))
+}

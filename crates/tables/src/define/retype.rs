@@ -1,0 +1,109 @@
+//! Changes the type of a column, by emptying its table and loading the converted rows.
+
+use datafusion::arrow::array::RecordBatch;
+use plaitdb_functions::{SqlState, SqlType};
+
+use super::constraints::check_key_types;
+use super::relations::storage_schema;
+use crate::catalog::{SequenceOptions, TableDefinition};
+use crate::index::for_each_vector;
+use crate::session::Step;
+use crate::write::{Conditions, Load, RowFunction, Writer};
+
+impl Writer<'_> {
+    pub(super) fn change_type(
+        &mut self,
+        old: &TableDefinition,
+        column: &str,
+        sql_type: SqlType,
+        using: Option<RowFunction>,
+    ) -> Step<()> {
+        let (position, mut stored) = (old.position_of(column)?, old.stored.clone());
+        if let Some(view) = self.readers_of_column(old.name(), column).first() {
+            let error = SqlState::FEATURE_NOT_SUPPORTED
+                .error("cannot alter type of a column used by a view");
+            return Err(error
+                .with_detail(format!("view {view} depends on column \"{column}\""))
+                .into());
+        }
+        let changed = &mut stored.columns[position];
+        let keeps_values = using.is_none() && holds_all_of(&sql_type, &changed.sql_type);
+        changed.sql_type = sql_type.clone();
+        if let (Some(sequence), Some(_)) = (&changed.sequence, changed.identity) {
+            self.alter_sequence(
+                sequence,
+                &SequenceOptions {
+                    sql_type: Some(sql_type),
+                    ..SequenceOptions::default()
+                },
+            )?;
+        }
+        let table = self.reshape(stored)?;
+        if keeps_values {
+            return Ok(());
+        }
+        let catalog = self.catalog();
+        Conditions::of(self.tables(), &table)?;
+        for key in table.foreign_keys() {
+            catalog
+                .table_by_id(key.parent())
+                .map_or(Ok(()), |parent| check_key_types(&table, key, parent))?;
+        }
+        self.rewrite(&table, position, using)?;
+        for (child, _) in catalog.references_to(table.id()) {
+            self.lock_table_by_id(child.id())?;
+        }
+        for (child, key) in self.catalog().references_to(table.id()) {
+            if table
+                .index(key.parent_index())
+                .is_some_and(|index| index.columns.contains(&position))
+            {
+                check_key_types(child, key, &table)?;
+                self.check_all_references(child, key)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn rewrite(
+        &mut self,
+        table: &TableDefinition,
+        position: usize,
+        using: Option<RowFunction>,
+    ) -> Step<()> {
+        let (old_rows, schema, statement) = (
+            self.settled(table.id())?,
+            storage_schema(table.columns())?,
+            self.statement,
+        );
+        self.work.storage.truncate_table(table.id())?;
+        self.work
+            .storage
+            .change_schema(table.id(), |_| Ok(schema))?;
+        let mut load = Load::start(self, table)?;
+        for_each_vector(&old_rows, &statement.control, |vector| {
+            let mut rows: Vec<_> = (0..table.columns().len())
+                .map(|column| vector.column(column))
+                .collect::<Result<_, _>>()?;
+            if let Some(using) = &using {
+                let converted = using(rows.clone())?;
+                rows.splice(position..=position, converted);
+            }
+            load.push(
+                self,
+                RecordBatch::try_from_iter(rows.into_iter().map(|column| ("", column)))?,
+            )
+        })?;
+        load.finish(self)?;
+        self.finish()
+    }
+}
+
+/// Whether every value of the `old` type is one of the `new` type as it is stored.
+fn holds_all_of(new: &SqlType, old: &SqlType) -> bool {
+    match (new, old) {
+        (SqlType::Text, SqlType::Varchar(_)) => true,
+        (SqlType::Varchar(new), SqlType::Varchar(old)) => new >= old,
+        _ => new == old,
+    }
+}

@@ -1,0 +1,19 @@
+//! Indexes: what their entries are, which conditions they can answer, and the plans that read them.
+
+mod conditions;
+mod cursor;
+mod entries;
+mod join;
+mod path;
+mod rule;
+mod scan;
+
+pub use conditions::Conditions;
+pub use cursor::IndexCursor;
+pub use entries::describe_key;
+pub(crate) use entries::{EntrySorter, IndexKeys, RowPlace, for_each_vector};
+pub use join::IndexJoinExec;
+pub use path::IndexPath;
+pub use rule::UseIndexes;
+pub(crate) use rule::plan_read;
+pub use scan::IndexScanExec;

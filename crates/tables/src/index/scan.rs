@@ -1,0 +1,221 @@
+//! The plan node that reads a table through indexes.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt64Array};
+use datafusion::common::tree_node::{TreeNodeIterator, TreeNodeRecursion};
+use datafusion::common::{Result, Statistics};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::statistics::StatisticsArgs;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
+use futures::{StreamExt, TryStreamExt, stream};
+use plaitdb_storage::Direction;
+
+use super::cursor::IndexCursor;
+use super::path::Span;
+use crate::catalog::IndexDefinition;
+use crate::formula::{Formula, keep_where, rows_of};
+use crate::scan::{TableRead, renumber};
+use crate::session::Statement;
+
+const MOST_ROWS_AT_ONCE: usize = 2048;
+
+/// One pass through some parts of an index.
+#[derive(Clone, Debug)]
+pub(super) struct Pass {
+    pub index: IndexDefinition,
+    pub spans: Vec<Span>,
+    pub direction: Direction,
+    /// It may stop once this many rows have passed the filters.
+    pub enough: Option<usize>,
+}
+
+/// Reads the rows of a Plait table that an index leads to, and that pass the filters.
+#[derive(Clone, Debug)]
+pub struct IndexScanExec {
+    pub(super) read: Arc<TableRead>,
+    passes: Arc<[Pass]>,
+    /// How many entries it is expected to read.
+    pub(super) entries: f64,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+/// Turns what a cursor finds into the scan's rows.
+struct Reader {
+    read: Arc<TableRead>,
+    statement: Arc<Statement>,
+    /// The columns that the filters and the output need, in order. The row id would be the last.
+    columns: Vec<usize>,
+    filters: Vec<Formula>,
+    baseline: BaselineMetrics,
+}
+
+impl IndexScanExec {
+    pub(super) fn new(read: Arc<TableRead>, passes: Vec<Pass>, entries: f64) -> Self {
+        Self {
+            properties: Arc::new(read.properties(1)),
+            read,
+            passes: passes.into(),
+            entries,
+            metrics: ExecutionPlanMetricsSet::new(),
+        }
+    }
+
+    fn reader(&self, statement: Arc<Statement>) -> Result<Reader> {
+        let filtered = self
+            .read
+            .filters
+            .iter()
+            .flat_map(collect_columns)
+            .map(|column| column.index());
+        let mut columns: Vec<_> = filtered
+            .chain(self.read.projection.iter().copied())
+            .collect();
+        columns.sort_unstable();
+        columns.dedup();
+        let place = |column| columns.partition_point(|other| *other < column);
+        let filters = self
+            .read
+            .filters
+            .iter()
+            .map(|filter| Ok(Formula::new(&renumber(filter, place)?, columns.len())));
+        Ok(Reader {
+            read: self.read.clone(),
+            statement,
+            filters: filters.collect::<Result<_>>()?,
+            columns,
+            baseline: BaselineMetrics::new(&self.metrics, 0),
+        })
+    }
+}
+
+impl Reader {
+    async fn next(&self, cursor: &mut IndexCursor, limit: usize) -> Result<RecordBatch> {
+        let (table, columns) = (&self.read.table, &self.columns);
+        let stored = columns.partition_point(|column| *column < table.columns().len());
+        // The buffer pool never yields, and a scan that finds nothing must still be cancellable.
+        tokio::task::consume_budget().await;
+        self.statement.control.check()?;
+        let step = || cursor.next(&self.statement, table, &columns[..stored], limit);
+        let mut fetched = self.statement.waiting(step).await?;
+        if stored < columns.len() {
+            fetched.columns.push(Arc::new(UInt64Array::from_iter_values(
+                fetched.ids.iter().map(|id| id.0),
+            )) as ArrayRef);
+        }
+        let rows = rows_of(
+            Arc::new(self.read.table_schema.project(columns)?),
+            fetched.columns,
+            fetched.ids.len(),
+        )?;
+        let rows = keep_where(rows, &self.filters, &[])?;
+        let output = self.read.projection.iter().map(|column| {
+            rows.column(columns.partition_point(|other| other < column))
+                .clone()
+        });
+        self.baseline.record_output(rows.num_rows());
+        rows_of(self.read.output.clone(), output.collect(), rows.num_rows())
+    }
+}
+
+impl DisplayAs for IndexScanExec {
+    fn fmt_as(&self, format: DisplayFormatType, out: &mut fmt::Formatter) -> fmt::Result {
+        let separator = self.read.describe(self.name(), format, out)?;
+        for pass in self.passes.iter() {
+            let backward = if pass.direction == Direction::Backward {
+                " backward"
+            } else {
+                ""
+            };
+            write!(out, "{separator}index={}{backward}", pass.index.name)?;
+            if let Some(rows) = pass.enough {
+                write!(out, " first {rows}")?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl ExecutionPlan for IndexScanExec {
+    fn name(&self) -> &str {
+        "PlaitIndexScan"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        Vec::new()
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    fn apply_expressions(
+        &self,
+        visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        self.read.filters.iter().apply_until_stop(visit)
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        _: &[Arc<Statistics>],
+        _: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        Ok(Arc::new(self.read.statistics(
+            self.entries / self.read.stored.rows.max(1) as f64,
+        )))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+
+    fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let reader = Arc::new(self.reader(self.read.runs.statement(&context)?)?);
+        let passes = stream::iter(self.passes.to_vec()).flat_map(move |pass| {
+            let cursor = IndexCursor::over(
+                pass.index.id(),
+                pass.spans,
+                pass.direction,
+                reader.read.lock,
+            );
+            let wanted = pass.enough.unwrap_or(usize::MAX);
+            let start = (
+                reader.clone(),
+                cursor,
+                wanted,
+                wanted.min(MOST_ROWS_AT_ONCE),
+            );
+            stream::try_unfold(start, |(reader, mut cursor, wanted, limit)| async move {
+                if cursor.is_finished() || wanted == 0 {
+                    return Ok(None);
+                }
+                let rows = reader.next(&mut cursor, limit).await?;
+                let wanted = wanted.saturating_sub(rows.num_rows());
+                Ok(Some((
+                    rows,
+                    (reader, cursor, wanted, (limit * 2).min(MOST_ROWS_AT_ONCE)),
+                )))
+            })
+        });
+        let batches =
+            passes.try_filter(|rows: &RecordBatch| std::future::ready(rows.num_rows() > 0));
+        Ok(Box::pin(RecordBatchStreamAdapter::new(
+            self.schema(),
+            batches,
+        )))
+    }
+}

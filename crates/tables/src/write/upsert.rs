@@ -1,0 +1,263 @@
+//! INSERT … ON CONFLICT.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt64Array};
+use datafusion::arrow::compute::interleave;
+use datafusion::arrow::datatypes::UInt64Type;
+use plaitdb_functions::{Error, SqlState};
+use plaitdb_storage::{LockMode, LockTarget, RowId, TreeId};
+
+use super::rows::rows_at;
+use super::{Changed, Conditions, RowFunction, Writer};
+use crate::catalog::{IndexDefinition, TableDefinition};
+use crate::index::IndexKeys;
+use crate::session::Step;
+
+/// What an INSERT does with a row whose key is taken.
+#[derive(Clone)]
+pub struct OnConflict {
+    /// The unique indexes that count. If there are none, all do.
+    pub indexes: Vec<TreeId>,
+    /// Given the columns of the stored rows, those of the proposed rows, and a number for each
+    /// pair, it returns the numbers of the rows to update, followed by all their new values.
+    pub update: Option<RowFunction>,
+    /// The columns that an update can change.
+    pub assigned: Vec<usize>,
+}
+
+/// An index that counts, with the proposed rows' keys in it.
+type Arbiter<'a> = (&'a IndexDefinition, IndexKeys);
+
+/// Consecutive proposed rows, none of whose fate depends on another's.
+#[derive(Default)]
+struct Run {
+    inserted: Vec<usize>,
+    conflicting: Vec<usize>,
+    /// The row that each conflicting one has met.
+    stored: Vec<RowId>,
+    end: usize,
+}
+
+impl Writer<'_> {
+    pub fn upsert(
+        &mut self,
+        table: &TableDefinition,
+        values: &[ArrayRef],
+        rule: &OnConflict,
+    ) -> Step<Changed> {
+        let table = self.open(table)?;
+        let rows = Conditions::of(self.tables(), &table)?.conform(&table, values)?;
+        if rule
+            .indexes
+            .iter()
+            .any(|index| table.index(*index).is_none())
+        {
+            return Err(self.statement.altered(&table).into());
+        }
+        let counts = |index: &&IndexDefinition| {
+            index.is_unique() && (rule.indexes.is_empty() || rule.indexes.contains(&index.id()))
+        };
+        let arbiters = table
+            .indexes()
+            .iter()
+            .filter(counts)
+            .map(|index| Ok((index, IndexKeys::of_rows(&rows, &index.columns)?)));
+        let arbiters: Vec<Arbiter> = arbiters.collect::<Result<_, Error>>()?;
+        let count = rows.first().map_or(0, |column| column.len());
+        self.enter_keys(false)?;
+        self.lock_proposed(&table, &arbiters, count, rule)?;
+
+        let (mut start, mut parts) = (0, Vec::new());
+        while start < count {
+            let run = self.next_run(&table, &arbiters, start..count, rule)?;
+            start = run.end;
+            if !run.inserted.is_empty() {
+                let inserted = rows_at(&rows, &run.inserted)?;
+                let first = self.add_rows(&table, &inserted)?;
+                for row in 0..run.inserted.len() as u64 {
+                    self.pending.note_changed(table.id(), RowId(first.0 + row));
+                }
+                parts.push(Changed {
+                    positions: run.inserted.clone(),
+                    rows: inserted,
+                });
+            }
+            if let (Some(update), false) = (&rule.update, run.stored.is_empty()) {
+                parts.extend(self.update_conflicting(
+                    &table,
+                    &rows,
+                    &run,
+                    update,
+                    &rule.assigned,
+                )?);
+            }
+            self.enter_keys(false)?;
+        }
+        Ok(in_order(parts)?)
+    }
+
+    /// Keeps each proposed key taken, or free, as it is.
+    fn lock_proposed(
+        &self,
+        table: &TableDefinition,
+        arbiters: &[Arbiter],
+        count: usize,
+        rule: &OnConflict,
+    ) -> Step<()> {
+        let view = self.latest(table.id())?;
+        for (index, keys) in arbiters {
+            for key in (0..count).filter_map(|row| keys.comparable(row)) {
+                index.check_length(key)?;
+                let holder = view.index_get(index.id(), key)?;
+                // Rows before their keys, as everywhere, so that writers of one row cannot deadlock.
+                if let (Some(row), Some(_)) = (holder, &rule.update) {
+                    self.lock(LockTarget::Row(table.id(), row), LockMode::EXCLUSIVE)?;
+                }
+                let mode = if holder.is_some() {
+                    LockMode::SHARED
+                } else {
+                    LockMode::EXCLUSIVE
+                };
+                self.lock(LockTarget::Key(table.id(), index.id(), key), mode)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn next_run(
+        &self,
+        table: &TableDefinition,
+        arbiters: &[Arbiter],
+        rows: std::ops::Range<usize>,
+        rule: &OnConflict,
+    ) -> Step<Run> {
+        let (view, updates) = (self.latest(table.id())?, rule.update.is_some());
+        let moves_keys = arbiters.iter().any(|(index, _)| {
+            index
+                .columns
+                .iter()
+                .any(|column| rule.assigned.contains(column))
+        });
+        let (mut run, mut new_keys, mut met) = (
+            Run {
+                end: rows.start,
+                ..Run::default()
+            },
+            HashSet::new(),
+            HashSet::new(),
+        );
+        for row in rows {
+            let keys = || {
+                arbiters
+                    .iter()
+                    .filter_map(move |(index, keys)| Some((index.id(), keys.comparable(row)?)))
+            };
+            let mut holder = None;
+            for (index, key) in keys() {
+                holder = holder.or(view.index_get(index, key)?);
+            }
+            match holder {
+                Some(stored) if updates && self.pending.has_changed(table.id(), stored) => {
+                    return Err(affected_twice().into());
+                }
+                // It is an error only if the first meeting updates the row.
+                Some(stored) if updates && !met.insert(stored) => break,
+                Some(stored) => {
+                    run.conflicting.push(row);
+                    run.stored.push(stored);
+                }
+                None if !keys().any(|key| new_keys.contains(&key)) => {
+                    new_keys.extend(keys());
+                    run.inserted.push(row);
+                }
+                None if updates => return Err(affected_twice().into()),
+                None => {}
+            }
+            run.end = row + 1;
+            if moves_keys && holder.is_some() {
+                break;
+            }
+        }
+        if updates {
+            run.stored.iter().try_for_each(|row| {
+                self.lock(LockTarget::Row(table.id(), *row), LockMode::EXCLUSIVE)
+            })?;
+        }
+        self.check_rows_visible(table, &run.stored).map(|()| run)
+    }
+
+    fn update_conflicting(
+        &mut self,
+        table: &Arc<TableDefinition>,
+        proposed: &[ArrayRef],
+        run: &Run,
+        update: &RowFunction,
+        assigned: &[usize],
+    ) -> Step<Option<Changed>> {
+        let mut pairs =
+            self.stored(table, &run.stored, &(0..proposed.len()).collect::<Vec<_>>())?;
+        pairs.extend(rows_at(proposed, &run.conflicting)?);
+        pairs.push(Arc::new(UInt64Array::from_iter_values(
+            0..run.stored.len() as u64,
+        )));
+        let updated = update(pairs)?;
+        let Some((numbers, values)) = updated
+            .split_first()
+            .filter(|(numbers, _)| !numbers.is_empty())
+        else {
+            return Ok(None);
+        };
+        let numbers = numbers
+            .as_primitive::<UInt64Type>()
+            .values()
+            .iter()
+            .map(|number| *number as usize);
+        let (positions, ids): (Vec<usize>, Vec<RowId>) = numbers
+            .map(|number| (run.conflicting[number], run.stored[number]))
+            .unzip();
+        for id in &ids {
+            self.pending.note_changed(table.id(), *id);
+        }
+        Ok(Some(Changed {
+            positions,
+            rows: self.replace_rows(table, &ids, values, assigned)?,
+        }))
+    }
+}
+
+fn affected_twice() -> Error {
+    SqlState::CARDINALITY_VIOLATION
+        .error("ON CONFLICT DO UPDATE command cannot affect row a second time")
+        .with_detail("Two rows proposed for insertion have the same key.")
+}
+
+/// The rows of all parts, in the order in which they were proposed.
+fn in_order(parts: Vec<Changed>) -> Result<Changed, Error> {
+    let mut order = Vec::new();
+    for (number, part) in parts.iter().enumerate() {
+        order.extend(
+            part.positions
+                .iter()
+                .enumerate()
+                .map(|(row, position)| (*position, (number, row))),
+        );
+    }
+    order.sort_unstable();
+    let (positions, sources): (Vec<_>, Vec<_>) = order.into_iter().unzip();
+    let column = |column: usize| {
+        interleave(
+            &parts
+                .iter()
+                .map(|part| part.rows[column].as_ref())
+                .collect::<Vec<&dyn Array>>(),
+            &sources,
+        )
+    };
+    let rows = (0..parts.first().map_or(0, |part| part.rows.len())).map(column);
+    Ok(Changed {
+        positions,
+        rows: rows.collect::<Result<_, _>>()?,
+    })
+}
