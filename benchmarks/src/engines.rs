@@ -56,7 +56,7 @@ impl Engine {
             Self::DataFusion(context) => context.sql(sql).await?.collect().await?,
             Self::DuckDb(duckdb, path) => return duckdb.query(path, sql),
         };
-        Ok((started.elapsed().as_secs_f64(), as_text(&batches)?))
+        Ok((started.elapsed().as_secs_f64(), as_text(&batches, "")?))
     }
 }
 
@@ -67,7 +67,7 @@ fn stock_context(threads: usize) -> SessionContext {
     SessionContext::new_with_config(config)
 }
 
-fn as_text(batches: &[RecordBatch]) -> Result<Rows> {
+pub fn as_text(batches: &[RecordBatch], null: &str) -> Result<Rows> {
     let mut rows = Vec::new();
     for batch in batches {
         let columns = batch
@@ -78,7 +78,7 @@ fn as_text(batches: &[RecordBatch]) -> Result<Rows> {
         for row in 0..batch.num_rows() {
             let values = columns
                 .iter()
-                .map(|column| Ok(column.text(row)?.unwrap_or_default()));
+                .map(|column| Ok(column.text(row)?.unwrap_or_else(|| null.to_owned())));
             rows.push(values.collect::<Result<_>>()?);
         }
     }

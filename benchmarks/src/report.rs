@@ -6,6 +6,7 @@ use std::fmt;
 #[derive(Clone, Copy)]
 pub enum Target {
     AtMost(f64),
+    AtLeast(f64),
     None,
 }
 
@@ -16,13 +17,24 @@ pub struct Report {
 
 impl Report {
     pub fn seconds(&mut self, work: &str, ours: f64, peer: &str, theirs: f64, target: Target) {
-        let show = |seconds: f64| match seconds < 0.1 {
-            true => format!("{:.2} ms", seconds * 1000.0),
-            false => format!("{seconds:.2} s"),
+        let show = |seconds: f64| match seconds {
+            ..0.0005 => format!("{:.2} µs", seconds * 1e6),
+            ..0.1 => format!("{:.2} ms", seconds * 1000.0),
+            _ => format!("{seconds:.2} s"),
         };
         self.add(
             work,
             [show(ours), show(theirs)],
+            peer,
+            ours / theirs,
+            target,
+        );
+    }
+
+    pub fn rate(&mut self, work: &str, ours: f64, peer: &str, theirs: f64, target: Target) {
+        self.add(
+            work,
+            [ours, theirs].map(|rate| format!("{rate:.0}/s")),
             peer,
             ours / theirs,
             target,
@@ -45,6 +57,8 @@ impl Report {
         let verdict = match target {
             Target::AtMost(bound) if ratio <= bound => format!("at most {bound}: met"),
             Target::AtMost(bound) => format!("at most {bound}: **missed**"),
+            Target::AtLeast(bound) if ratio >= bound => format!("at least {bound}: met"),
+            Target::AtLeast(bound) => format!("at least {bound}: **missed**"),
             Target::None => "none".to_owned(),
         };
         self.rows.push(format!(
