@@ -94,3 +94,9 @@ INSERT INTO profiles (SELECT 102, 102)
 INSERT INTO mentions VALUES (102)
 WITH gone AS (DELETE FROM users RETURNING *) UPDATE profiles SET handle = 5
 SELECT id FROM users ORDER BY id FOR KEY SHARE SKIP LOCKED LIMIT 1 OFFSET 1
+-- The two zeros are one value to an aggregate, too.
+CREATE TABLE tilts (side integer, f float8, r real)
+INSERT INTO tilts VALUES (1, 0, 0), (1, '-0', '-0'), (1, 3, 3), (2, 'NaN', 'NaN'), (2, -'NaN'::float8, 'NaN')
+SELECT count(DISTINCT f), count(DISTINCT r), count(f), min(side) FROM tilts
+SELECT side, count(DISTINCT f), avg(DISTINCT f), sum(DISTINCT f), count(r) FROM tilts GROUP BY side
+SELECT count(DISTINCT f) FROM tilts

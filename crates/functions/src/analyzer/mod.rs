@@ -122,16 +122,9 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 .chain(&mut list.list)
                 .collect();
             unify_compared(&mut items, schema)?;
-            for item in items {
-                // A list is searched by bits, where -0 is not 0. Adding zero makes it so.
-                let data_type = item.get_type(schema)?;
-                if data_type.is_floating() {
-                    *item = Operation::Add.call(vec![
-                        std::mem::take(item),
-                        lit(ScalarValue::new_zero(&data_type)?),
-                    ]);
-                }
-            }
+            items
+                .into_iter()
+                .try_for_each(|item| merge_zeros(item, schema))?;
         }
         Expr::InSubquery(test) => unify_with_subquery(&mut test.expr, &mut test.subquery, schema)?,
         Expr::SetComparison(test) => {
@@ -170,6 +163,13 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
         }
         Expr::AggregateFunction(call) => {
             call.func = checked_stand_in(&call.func).unwrap_or_else(|| call.func.clone());
+            // One that orders its values must be given the very expression that it orders by.
+            if call.params.distinct && call.params.order_by.is_empty() {
+                call.params
+                    .args
+                    .iter_mut()
+                    .try_for_each(|value| merge_zeros(value, schema))?;
+            }
         }
         Expr::WindowFunction(call) => {
             if let WindowFunctionDefinition::AggregateUDF(function) = &mut call.fun {
@@ -179,6 +179,18 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
         _ => {}
     }
     Ok(expr)
+}
+
+/// Lists and sets of floats are searched by bits, where -0 is not 0. Adding zero makes it so.
+fn merge_zeros(value: &mut Expr, schema: &DFSchema) -> Result<()> {
+    let data_type = value.get_type(schema)?;
+    if data_type.is_floating() {
+        *value = Operation::Add.call(vec![
+            std::mem::take(value),
+            lit(ScalarValue::new_zero(&data_type)?),
+        ]);
+    }
+    Ok(())
 }
 
 /// Arrow would write a timestamp or a float in another form than a cast to text does.
