@@ -1,11 +1,41 @@
-//! Plan rewrites for any DataFusion table. Each stands in for a rewrite of DataFusion's own that
-//! would give wrong rows.
+//! An optimizer for any DataFusion table.
+//!
+//! [`with_optimizer`] adds it to a session. It turns every subquery into joins, orders joins by
+//! cost, filters scans by the keys of joins, and runs joins and aggregates on operators that spill.
+//! [`OptimizerOptions`] has a switch for each rule.
 
-mod bags;
-mod single_row;
-mod subqueries;
-mod unnest;
+mod aggregate;
+mod bloom;
+mod charge;
+mod codec;
+mod corrections;
+mod decorrelate;
+mod estimate;
+mod explain;
+mod exprs;
+mod join;
+mod order;
+mod rules;
+mod runtime;
+mod scan;
+mod settings;
+mod share;
+mod words;
 
-pub use bags::count_duplicates;
-pub use subqueries::SoundSubqueries;
-pub use unnest::UnnestForgetsKeys;
+pub use codec::PlanCodec;
+pub use corrections::count_duplicates;
+pub use explain::PlanTree;
+pub use rules::with_optimizer;
+pub use runtime::SharedMemoryPool;
+pub use settings::OptimizerOptions;
+
+/// For Plait's own tables. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::bloom::{KeyFilter, KeyFilterInput, Trial};
+    pub use crate::corrections::with_corrections;
+    pub use crate::decorrelate::Decorrelate;
+    pub use crate::estimate::Estimator;
+    pub use crate::rules::{JOIN_ORDER_RULE, with_own_operators};
+    pub use crate::scan::{ScanInquiry, TableProfile, TableScan};
+}

@@ -7,9 +7,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use datafusion::arrow::datatypes::Schema;
 use datafusion::execution::SessionState;
 use datafusion::prelude::SessionContext;
+use datafusion_proto::physical_plan::PhysicalExtensionCodec;
+use plaitdb_optimizer::PlanCodec;
 use plaitdb_storage::disk::Disk;
 use plaitdb_storage::{Options, Store, StoreOptions};
-use plaitdb_tables::{SqlResult, Tables, WriteLimits, run_blocking};
+use plaitdb_tables::{SqlResult, TableCodec, Tables, WriteLimits, run_blocking};
 
 use crate::options::Resources;
 use crate::session::Binding;
@@ -88,6 +90,14 @@ impl Database {
     /// before `PREPARE`: the context forgets its prepared statements.
     pub fn attach(&self, context: &SessionContext, name: &str) -> Result<()> {
         session::attach(self, context, name)
+    }
+
+    /// Lets `datafusion-proto` serialize the physical plans of queries on this database. A decoded
+    /// plan needs the functions of a [`Database::session_context`], and reads the rows that are
+    /// committed when it runs.
+    pub fn plan_codec(&self) -> Arc<dyn PhysicalExtensionCodec> {
+        let tables = TableCodec::new(Binding::new(self).session.clone());
+        Arc::new(PlanCodec::wrapping(Arc::new(tables)))
     }
 
     /// Verifies every checksum and every tree, and each index against its table.

@@ -1,7 +1,7 @@
 //! How a database is opened, and how its memory is shared out.
 
 use std::num::NonZero;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use plaitdb_storage::disk::{Disk, LocalDisk, MemoryDisk};
@@ -32,6 +32,7 @@ pub(crate) struct Resources {
     pub working_bytes: usize,
     pub threads: usize,
     pub freezing: bool,
+    pub spill_directory: PathBuf,
 }
 
 impl Default for OpenOptions {
@@ -95,7 +96,7 @@ impl OpenOptions {
     /// The path `:memory:` opens a new database that is never stored.
     pub fn open(&self, directory: impl AsRef<Path>) -> Result<Database> {
         let directory = directory.as_ref();
-        let resources = self.resources()?;
+        let mut resources = self.resources()?;
         if !self.create
             && directory
                 .read_dir()
@@ -106,7 +107,12 @@ impl OpenOptions {
         }
         let disk: Arc<dyn Disk> = match directory.as_os_str() == ":memory:" {
             true => Arc::new(MemoryDisk::new()),
-            false => Arc::new(LocalDisk::new(directory).sql()?),
+            false => {
+                // The system's temporary directory may itself be in memory.
+                resources.spill_directory =
+                    std::path::absolute(directory).unwrap_or_else(|_| directory.into());
+                Arc::new(LocalDisk::new(directory).sql()?)
+            }
         };
         Database::start(disk, &resources)
     }
@@ -144,6 +150,7 @@ impl OpenOptions {
                 working_bytes: memory - pool,
                 threads,
                 freezing: self.freezing,
+                spill_directory: std::env::temp_dir(),
             }),
         }
     }
@@ -156,12 +163,22 @@ fn machine_bytes() -> usize {
             .find_map(|word| word.parse::<usize>().ok())
     };
     let installed = first_number("/proc/meminfo").map(|kibibytes| kibibytes.saturating_mul(1024));
-    let cgroups = [
-        "/sys/fs/cgroup/memory.max",
-        "/sys/fs/cgroup/memory/memory.limit_in_bytes",
-    ];
-    cgroups
-        .into_iter()
-        .filter_map(first_number)
+    // A limit on any group above the process's own binds it too.
+    let memberships = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let groups = memberships
+        .lines()
+        .filter_map(|line| line.splitn(3, ':').nth(2));
+    let groups = groups
+        .chain(["/"])
+        .flat_map(|group| Path::new(group).ancestors());
+    groups
+        .flat_map(|group| {
+            let group = group.display();
+            [
+                format!("/sys/fs/cgroup{group}/memory.max"),
+                format!("/sys/fs/cgroup/memory{group}/memory.limit_in_bytes"),
+            ]
+        })
+        .filter_map(|path| first_number(&path))
         .fold(installed.unwrap_or(FALLBACK_MACHINE_BYTES), usize::min)
 }

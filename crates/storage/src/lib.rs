@@ -55,7 +55,7 @@ mod versions;
 pub use locks::{LockInfo, LockMode, LockSubject, LockTarget, LockWait, Locker};
 pub use maintenance::{Maintenance, MaintenanceKind};
 pub use snapshot::{
-    Attachment, Fetched, KeyRange, Morsel, MorselReader, RowCounts, Snapshot, TableView,
+    Attachment, Fetched, KeyRange, Morsel, MorselReader, RowCounts, Sample, Snapshot, TableView,
 };
 pub use store::{IndexBuilder, PendingSegment, SequenceWrite, Store, StoreOptions};
 pub use table::TableStats;

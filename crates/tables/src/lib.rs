@@ -6,6 +6,7 @@
 
 mod catalog;
 mod check;
+mod codec;
 mod control;
 mod define;
 mod error;
@@ -26,6 +27,7 @@ pub use catalog::{
     SYSTEM_SCHEMA, SequenceDefinition, SequenceOptions, TableDefinition, ViewDefinition,
     ViewSource,
 };
+pub use codec::TableCodec;
 pub use control::{Progress, StatementControl};
 pub use define::{Alteration, Constraint, ConstraintRule, Definition, NewColumn, NewTable};
 pub use error::SqlResult;

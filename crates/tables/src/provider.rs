@@ -45,17 +45,7 @@ impl PlaitTable {
         definition: Arc<TableDefinition>,
         defaults: HashMap<String, Expr>,
     ) -> Self {
-        // DataFusion would take rows with NULL in a unique column for one.
-        let is_key = |columns: &[usize]| {
-            columns
-                .iter()
-                .all(|column| !definition.columns()[*column].nullable)
-        };
-        let keys = definition
-            .indexes()
-            .iter()
-            .filter(|index| index.is_constraint() && is_key(&index.columns));
-        let keys = keys.map(|key| match key.kind {
+        let keys = definition.keys().map(|key| match key.kind {
             IndexKind::PrimaryKey => Constraint::PrimaryKey(key.columns.clone()),
             _ => Constraint::Unique(key.columns.clone()),
         });

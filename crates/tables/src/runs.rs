@@ -41,14 +41,16 @@ struct Run {
 }
 
 impl Runs {
+    pub(crate) fn new(session: &Arc<Session>) -> Arc<Self> {
+        Arc::new(Self {
+            session: session.clone(),
+            writes: AtomicBool::new(false),
+            runs: Mutex::default(),
+        })
+    }
+
     pub(crate) fn of_plan(session: &Arc<Session>, planner: &dyn DataFusionSession) -> Arc<Self> {
-        let new = || {
-            Arc::new(Self {
-                session: session.clone(),
-                writes: AtomicBool::new(false),
-                runs: Mutex::default(),
-            })
-        };
+        let new = || Self::new(session);
         if passed_statement(session, planner.config()).is_some() {
             return new();
         }

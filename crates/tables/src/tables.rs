@@ -97,6 +97,16 @@ impl Tables {
         self.store.vacuum(table.map(TableDefinition::id)).sql()
     }
 
+    /// Renews the statistics and the sample of one table, or else of all.
+    pub fn analyze(&self, table: Option<&TableDefinition>) -> Result<(), Error> {
+        let (snapshot, catalog) = (self.store.snapshot(), self.catalog());
+        let all = catalog.tables().map(|table| table.id());
+        let chosen = all.filter(|id| table.is_none_or(|table| table.id() == *id));
+        // One that has been dropped since needs no statistics.
+        let mut views = chosen.filter_map(|id| snapshot.clone().into_table(id).ok());
+        views.try_for_each(|view| view.analyze().sql())
+    }
+
     /// Waits for the commits under way. Transactions that are still open are rolled back.
     pub fn close(&self) -> Result<(), Error> {
         self.sequences.settle();

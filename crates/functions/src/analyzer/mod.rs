@@ -70,6 +70,12 @@ fn rewrite_node(mut plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
                 unify_compared(&mut [left, right], &schema)?;
             }
         }
+        // Rows with -0 and 0 tie, and the keys that follow must decide.
+        LogicalPlan::Sort(sort) => {
+            for key in sort.expr.iter_mut().rev().skip(1) {
+                merge_zeros(&mut key.expr, &schema)?;
+            }
+        }
         LogicalPlan::Union(union) => unify_union(union)?,
         LogicalPlan::RecursiveQuery(query) => recursion::restore_types(query)?,
         LogicalPlan::Values(values) => plan = reunify_values(values)?.unwrap_or(plan),
@@ -161,6 +167,14 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 )?;
             }
         }
+        // Its result has the scale of this constant, which a cast would hide until too late.
+        Expr::ScalarFunction(call) if call.name() == "round" => {
+            if let Some(Expr::Literal(places, _)) = call.args.get_mut(1)
+                && places.data_type().is_integer()
+            {
+                *places = places.cast_to(&DataType::Int32)?;
+            }
+        }
         Expr::AggregateFunction(call) => {
             call.func = checked_stand_in(&call.func).unwrap_or_else(|| call.func.clone());
             // One that orders its values must be given the very expression that it orders by.
@@ -172,6 +186,14 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
             }
         }
         Expr::WindowFunction(call) => {
+            // A sort would part -0 from 0.
+            let params = &mut call.params;
+            let order = params.order_by.iter_mut().map(|key| &mut key.expr);
+            params
+                .partition_by
+                .iter_mut()
+                .chain(order)
+                .try_for_each(|key| merge_zeros(key, schema))?;
             if let WindowFunctionDefinition::AggregateUDF(function) = &mut call.fun {
                 *function = checked_stand_in(function).unwrap_or_else(|| function.clone());
             }

@@ -1,7 +1,7 @@
 //! Exact decimal arithmetic. Quotients round halves away from zero.
 //!
 //! Nearly all stored decimals fit 64 bits, where no sum or product can overflow 128. One
-//! branch-free pass assumes that and verifies it; anything else is redone in 256 bits.
+//! branch-free pass verifies that; anything else is done in 256 bits.
 
 use std::sync::Arc;
 
@@ -84,39 +84,78 @@ fn evaluate_narrow(
     }
     let times = |value: i64, factor: i64| i128::from(value) * i128::from(factor);
     let (first, second) = (10i64.pow(shifts.0 as u32), 10i64.pow(shifts.1 as u32));
-    match operation {
-        Operation::Add => combine(left, right, |a, b| times(a, first) + times(b, second)),
-        Operation::Subtract => combine(left, right, |a, b| times(a, first) - times(b, second)),
-        Operation::Multiply => combine(left, right, times),
+    // A constant is scaled once, and most other operands need no scaling.
+    let scaled = |operand: &Operand, factor: i64| match operand.native::<Decimal128Type>() {
+        _ if factor == 1 => Some(None),
+        &[constant] if operand.is_constant => Some(Some(constant.checked_mul(factor.into())?)),
+        _ => None,
+    };
+    match (operation, scaled(left, first).zip(scaled(right, second))) {
+        (Operation::Multiply, _) => combine(left, right, (None, None), times),
+        (Operation::Add, Some(known)) => {
+            combine(left, right, known, |a, b| i128::from(a) + i128::from(b))
+        }
+        (Operation::Subtract, Some(known)) => {
+            combine(left, right, known, |a, b| i128::from(a) - i128::from(b))
+        }
+        (Operation::Add, None) => combine(left, right, (None, None), |a, b| {
+            times(a, first) + times(b, second)
+        }),
+        (Operation::Subtract, None) => combine(left, right, (None, None), |a, b| {
+            times(a, first) - times(b, second)
+        }),
         _ => None,
     }
 }
 
-/// Applies `compute` to every pair, or gives `None` if some value does not fit 64 bits.
+/// Applies `compute` to every pair, or gives `None` if some value does not fit 64 bits. A constant
+/// in `replaced` stands for its operand.
 fn combine(
     left: &Operand,
     right: &Operand,
+    replaced: (Option<i128>, Option<i128>),
     compute: impl Fn(i64, i64) -> i128,
 ) -> Option<Vec<i128>> {
-    let high_bits = |value: i128| (value >> 64) as i64 ^ (value as i64 >> 63);
-    let mut lost = 0;
-    let mut step = |a: i128, b: i128| {
-        lost |= high_bits(a) | high_bits(b);
-        compute(a as i64, b as i64)
+    let firsts = if replaced.0.is_some() {
+        replaced.0.as_slice()
+    } else {
+        left.native::<Decimal128Type>()
     };
-    let values = match (
-        left.native::<Decimal128Type>(),
-        right.native::<Decimal128Type>(),
-    ) {
-        (&[a], others) if left.is_constant => others.iter().map(|b| step(a, *b)).collect(),
-        (others, &[b]) if right.is_constant => others.iter().map(|a| step(*a, b)).collect(),
-        (firsts, seconds) => firsts
+    let seconds = if replaced.1.is_some() {
+        replaced.1.as_slice()
+    } else {
+        right.native::<Decimal128Type>()
+    };
+    let narrow = |value: &i128| *value as i64;
+    if !fit_64_bits(firsts) || !fit_64_bits(seconds) {
+        return None;
+    }
+    Some(match (firsts, seconds) {
+        (&[a], others) if left.is_constant => others
+            .iter()
+            .map(|b| compute(a as i64, narrow(b)))
+            .collect(),
+        (others, &[b]) if right.is_constant => others
+            .iter()
+            .map(|a| compute(narrow(a), b as i64))
+            .collect(),
+        _ => firsts
             .iter()
             .zip(seconds)
-            .map(|(a, b)| step(*a, *b))
+            .map(|(a, b)| compute(narrow(a), narrow(b)))
             .collect(),
-    };
-    (lost == 0).then_some(values)
+    })
+}
+
+fn fit_64_bits(values: &[i128]) -> bool {
+    // Most columns have no negative value, and then one vector instruction takes in each.
+    let all_bits = values.iter().fold(0, |bits, value| bits | value);
+    all_bits >> 63 == 0
+        || values
+            .iter()
+            .fold(0, |bits, value| bits | (value ^ (value >> 127)))
+            >> 63
+            == 0
 }
 
 /// The unscaled value at `index` of a 128-bit or 256-bit decimal array.

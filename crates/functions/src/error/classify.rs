@@ -162,6 +162,14 @@ fn classify_plan(message: &str) -> Error {
         let name = name.strip_prefix("plait.").unwrap_or(name);
         let name = name.strip_prefix("public.").unwrap_or(name);
         SqlState::UNDEFINED_TABLE.error(format!("relation \"{name}\" does not exist"))
+    } else if message.starts_with("subquery uses ungrouped")
+        || message.starts_with("Aggregate functions are not allowed")
+    {
+        SqlState::GROUPING_ERROR.error(message)
+    } else if message.starts_with("Too many columns!")
+        || message.starts_with("Source table contains")
+    {
+        SqlState::SYNTAX_ERROR.error(message)
     } else if message.starts_with("Invalid function") {
         SqlState::UNDEFINED_FUNCTION.error(message)
     } else {

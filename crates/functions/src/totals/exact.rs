@@ -7,6 +7,7 @@ use datafusion::arrow::datatypes::{
     DECIMAL128_MAX_PRECISION, DECIMAL256_MAX_PRECISION, DataType, Decimal128Type, Decimal256Type,
     Int32Type, Int64Type, i256,
 };
+use datafusion::common::ScalarValue;
 
 use crate::arithmetic::{
     Digits, decimal_type, divide_rounding, narrow_to, overflow, power_of_ten, wide_at,
@@ -46,6 +47,12 @@ impl Kind {
             ),
         }
     }
+}
+
+/// A quick test that passes all sums but those near the greatest that 38 digits hold.
+fn fit_digits(sums: &ArrayRef) -> bool {
+    let sums = sums.as_primitive::<Decimal128Type>().values().iter();
+    sums.fold(0, |bits, sum| bits | (sum ^ (sum >> 127))) >> 125 == 0
 }
 
 /// One exact total in a plan.
@@ -95,6 +102,20 @@ impl Exact {
         Ok(Arc::new(terms.with_data_type(self.sum_type())))
     }
 
+    /// The result of a sum, if it plainly fits.
+    pub(super) fn small_sum(&self, sum: i256) -> Option<ScalarValue> {
+        let sum = i64::try_from(sum.to_i128()?)
+            .ok()
+            .filter(|_| !self.counts())?;
+        match self.result {
+            DataType::Int64 => Some(sum.into()),
+            DataType::Decimal128(digits @ 19.., scale) if scale == self.scale => {
+                Some(ScalarValue::Decimal128(Some(sum.into()), digits, scale))
+            }
+            _ => None,
+        }
+    }
+
     /// Turns `sums`, of [`Self::sum_type`], into results. Only an average reads `counts`.
     pub(super) fn finish(&self, sums: ArrayRef, counts: &[u64]) -> Result<ArrayRef, Error> {
         if self.result.is_integer() {
@@ -104,6 +125,7 @@ impl Exact {
         if !self.counts() {
             // A sum can pass its type's digits without passing its bits.
             let valid = match self.sum_type() {
+                DataType::Decimal128(..) if fit_digits(&sums) => Ok(()),
                 DataType::Decimal128(digits, _) => sums
                     .as_primitive::<Decimal128Type>()
                     .validate_decimal_precision(digits),

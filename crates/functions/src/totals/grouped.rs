@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    Array, ArrayRef, ArrowNativeTypeOp, AsArray, BooleanArray, PrimitiveArray, UInt64Array,
+    Array, ArrayRef, ArrowNativeTypeOp, AsArray, BooleanArray, Decimal128Array, PrimitiveArray,
+    UInt64Array,
 };
 use datafusion::arrow::buffer::NullBuffer;
-use datafusion::arrow::datatypes::{DecimalType, UInt64Type, i256};
+use datafusion::arrow::datatypes::{Decimal128Type, DecimalType, UInt64Type, i256};
 use datafusion::common::Result;
 use datafusion::logical_expr::{EmitTo, GroupsAccumulator};
 use datafusion::physical_expr::NullState;
@@ -102,6 +103,49 @@ impl<T: DecimalType<Native: Summand> + Send> GroupedTotals<T> {
     }
 }
 
+/// The sum and the count of each of a few groups. `None` unless the terms are small and never NULL.
+///
+/// Neighbouring rows mostly add to the same few places, and each would wait for the one before. So
+/// they take turns at several, where one word holds both a sum and a count.
+fn subtotals(
+    terms: &ArrayRef,
+    groups: &[usize],
+    group_count: usize,
+) -> Option<(Vec<i128>, Vec<u64>)> {
+    const MOST_GROUPS: usize = 64;
+    const LANES: usize = 4;
+    const COUNT_BITS: u32 = 9;
+    const TERM_BITS: u32 = 63 - 2 * COUNT_BITS;
+    let terms = terms
+        .as_primitive_opt::<Decimal128Type>()
+        .filter(|terms| terms.null_count() == 0)?
+        .values();
+    if group_count > MOST_GROUPS || terms.len() < MOST_GROUPS * LANES {
+        return None;
+    }
+    let (mut sums, mut counts, mut large) = (vec![0; group_count], vec![0; group_count], 0);
+    let stretch = LANES * ((1 << COUNT_BITS) - 1);
+    for (terms, groups) in terms.chunks(stretch).zip(groups.chunks(stretch)) {
+        let mut lanes = [[0i64; LANES]; MOST_GROUPS];
+        for (row, (term, group)) in terms.iter().zip(groups).enumerate() {
+            large |= term.wrapping_add(1 << TERM_BITS) as u128;
+            let lane = &mut lanes[group % MOST_GROUPS][row % LANES];
+            *lane = lane.wrapping_add((*term as i64) << COUNT_BITS | 1);
+        }
+        for (group, lanes) in lanes[..group_count].iter().enumerate() {
+            sums[group] += lanes
+                .iter()
+                .map(|lane| i128::from(lane >> COUNT_BITS))
+                .sum::<i128>();
+            counts[group] += lanes
+                .iter()
+                .map(|lane| *lane as u64 % (1 << COUNT_BITS))
+                .sum::<u64>();
+        }
+    }
+    (large >> (TERM_BITS + 1) == 0).then_some((sums, counts))
+}
+
 impl<T: DecimalType<Native: Summand> + Send> GroupsAccumulator for GroupedTotals<T> {
     fn update_batch(
         &mut self,
@@ -111,6 +155,18 @@ impl<T: DecimalType<Native: Summand> + Send> GroupsAccumulator for GroupedTotals
         group_count: usize,
     ) -> Result<()> {
         let terms = self.exact.terms(&values[0])?;
+        if filter.is_none()
+            && let Some((sums, counts)) = subtotals(&terms, groups, group_count)
+        {
+            let present: Vec<_> = (0..group_count)
+                .filter(|group| counts[*group] > 0)
+                .collect();
+            let sums = Decimal128Array::from_iter_values(present.iter().map(|group| sums[*group]));
+            let state = self.state_of(Arc::new(sums), || {
+                present.iter().map(|group| counts[*group]).collect()
+            });
+            return self.merge_batch(&state, &present, group_count);
+        }
         self.add(&terms, groups, filter, group_count, self.exact.counts())
     }
 

@@ -144,6 +144,10 @@ impl Accumulator for SingleTotal {
     }
 
     fn evaluate(&mut self) -> Result<ScalarValue> {
+        // A running total is asked for at every row.
+        if let Some(sum) = self.exact.small_sum(self.sum).filter(|_| self.count > 0) {
+            return Ok(sum);
+        }
         ScalarValue::try_from_array(&self.exact.finish(self.sum_array()?, &[self.count])?, 0)
     }
 

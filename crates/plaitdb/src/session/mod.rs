@@ -11,15 +11,16 @@ mod plain_statements;
 mod schema;
 mod sequences;
 mod session_tables;
+mod spill;
 mod system;
 mod views;
 
-use std::num::NonZero;
 use std::sync::Arc;
 
 use datafusion::catalog::{CatalogProviderList, MemoryCatalogProviderList};
 use datafusion::common::config::ConfigNonZeroUsize;
-use datafusion::execution::memory_pool::{FairSpillPool, TrackConsumersPool};
+use datafusion::common::human_readable_size;
+use datafusion::execution::disk_manager::DiskManagerBuilder;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
@@ -28,7 +29,8 @@ use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion::sql::parser::Statement;
 use plaitdb_functions::with_postgres_semantics;
-use plaitdb_optimizer::{SoundSubqueries, UnnestForgetsKeys, count_duplicates};
+use plaitdb_optimizer::internal::with_corrections;
+use plaitdb_optimizer::{SharedMemoryPool, count_duplicates, with_optimizer};
 use plaitdb_tables::{AmbiguousFilterGuard, DEFAULT_SCHEMA, RowChanges, UseIndexes};
 
 pub(crate) use binding::{Binding, SEARCH_PATH, resolve};
@@ -36,6 +38,7 @@ use catalog::PlaitCatalog;
 use plain_statements::PlainStatements;
 pub(crate) use sequences::{NEXT_VALUE, sequence_named};
 pub(crate) use session_tables::SessionTables;
+use spill::SpillFiles;
 pub(crate) use views::view_definition;
 
 use crate::options::Resources;
@@ -44,7 +47,7 @@ use crate::{Database, Result, SqlState, sql};
 /// What a database is called in its own sessions.
 pub(crate) const CATALOG_NAME: &str = "plait";
 
-const SHARED_BUILD_BYTES: usize = 256 << 20;
+const PARALLEL_SORT_BYTES: usize = 128 << 20;
 
 /// The state that each of a database's sessions starts from.
 pub(crate) fn template(resources: &Resources) -> Result<SessionState> {
@@ -59,36 +62,36 @@ pub(crate) fn template(resources: &Resources) -> Result<SessionState> {
     options
         .execution
         .use_row_number_estimates_to_optimize_partitioning = true;
-    // A join that one thread builds spares shuffling its other side, and its filter is a plain
-    // range and lookup that the scan can use. More threads make that wait cost more.
-    options.optimizer.hash_join_single_partition_threshold = SHARED_BUILD_BYTES / resources.threads;
-    options.optimizer.hash_join_single_partition_threshold_rows =
-        SHARED_BUILD_BYTES / 32 / resources.threads;
-    // A join on keys this dense indexes an array, at up to 1 MiB or 130 bytes a row. The scan
-    // tests every row against it, several times faster than against a hash table.
-    options.execution.perfect_hash_join_small_build_threshold = 1 << 18;
-    options.execution.perfect_hash_join_min_key_density = 0.03;
+    // DataFusion's two planners disagree on whether some simplified conditions can be NULL.
+    options.execution.skip_physical_aggregate_schema_check = true;
+    // Sorts that run side by side starve each other's merges when each has little memory.
+    let sorts_in_parallel = resources.working_bytes / resources.threads >= PARALLEL_SORT_BYTES;
+    options.optimizer.repartition_sorts = sorts_in_parallel;
+    options.optimizer.repartition_windows = sorts_in_parallel;
     // Each partition of a sort sets this much aside, which must fit a small memory limit.
     let reserve = &mut options.execution.sort_spill_reservation_bytes;
     *reserve = (*reserve).min(resources.working_bytes / resources.threads / 8);
 
-    let named_consumers = NonZero::<usize>::MIN.saturating_add(2);
-    let pool =
-        TrackConsumersPool::new(FairSpillPool::new(resources.working_bytes), named_consumers);
+    let limit = format!(
+        "the memory limit of {}, of which {} is for queries",
+        human_readable_size(resources.working_bytes + resources.buffer_pool_bytes),
+        human_readable_size(resources.working_bytes)
+    );
+    let spill_files = Arc::new(SpillFiles::new(resources.spill_directory.clone()));
     let runtime = RuntimeEnvBuilder::new()
-        .with_memory_pool(Arc::new(pool))
+        .with_memory_pool(Arc::new(
+            SharedMemoryPool::new(resources.working_bytes).described_as(limit),
+        ))
+        .with_disk_manager_builder(
+            DiskManagerBuilder::default().with_temp_file_factory(spill_files),
+        )
         .build_arc()?;
 
-    let mut builder = with_postgres_semantics(
+    let mut builder = with_optimizer(with_postgres_semantics(
         SessionStateBuilder::new()
             .with_config(config)
             .with_runtime_env(runtime),
-    );
-    builder
-        .analyzer()
-        .get_or_insert_default()
-        .rules
-        .insert(0, Arc::new(SoundSubqueries));
+    ));
     add_rules(&mut builder, RowChanges::default());
     Ok(builder.build())
 }
@@ -97,9 +100,9 @@ fn add_rules(builder: &mut SessionStateBuilder, row_changes: RowChanges) {
     let rules = &mut builder.analyzer().get_or_insert_default().rules;
     if rules.iter().all(|rule| rule.name() != row_changes.name()) {
         rules.insert(0, Arc::new(row_changes));
-        // Plait's declared keys expose this fault, so every session that reads them needs the rule.
-        rules.insert(0, Arc::new(UnnestForgetsKeys));
     }
+    // Plait's keys and its rewritten subqueries expose these faults in any session that reads them.
+    with_corrections(builder);
     let rules = &mut builder
         .physical_optimizers()
         .get_or_insert_with(PhysicalOptimizer::new)
@@ -143,9 +146,19 @@ fn catalog_with_rules(
 
 pub(crate) async fn plan_statement(
     state: &SessionState,
-    statement: Statement,
+    mut statement: Statement,
 ) -> Result<LogicalPlan> {
-    Ok(count_duplicates(state.statement_to_plan(statement).await?)?)
+    let mut planned = &mut statement;
+    while let Statement::Explain(explain) = planned {
+        planned = &mut explain.statement;
+    }
+    let mut resolved = Default::default();
+    if let Statement::Statement(planned) = planned {
+        sql::respell_subqueries(planned)?;
+        resolved = sql::resolve_scopes(planned, state)?;
+    }
+    let plan = state.statement_to_plan(statement).await?;
+    Ok(count_duplicates(resolved.finish(plan)?)?)
 }
 
 pub(crate) fn attach(database: &Database, context: &SessionContext, name: &str) -> Result<()> {

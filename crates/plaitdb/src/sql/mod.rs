@@ -4,10 +4,14 @@ mod clauses;
 mod dialect;
 mod literals;
 mod names;
+mod outer_totals;
 mod parameters;
 mod parse;
 mod refuse;
+mod scopes;
 mod sequences;
+mod subqueries;
+mod template;
 
 pub(crate) use clauses::OVERRIDING_MARK;
 pub(crate) use names::{
@@ -21,4 +25,6 @@ pub(crate) use refuse::{
     Effects, effects_of, has_subquery, refuse_difference, refuse_if, refuse_ignored_clauses,
     unsupported,
 };
+pub(crate) use scopes::resolve_scopes;
 pub(crate) use sequences::{SequenceStatement, identity_options};
+pub(crate) use subqueries::respell_subqueries;

@@ -4,7 +4,7 @@ use datafusion::sql::parser::{self as datafusion_sql, DFParser, DFParserBuilder}
 use datafusion::sql::sqlparser::ast;
 
 use datafusion::sql::sqlparser::keywords::Keyword;
-use datafusion::sql::sqlparser::parser::Parser;
+use datafusion::sql::sqlparser::parser::{IsOptional, Parser};
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
 use super::clauses::{is_word, respell_clauses};
@@ -24,6 +24,8 @@ pub(crate) enum Statement {
     DataFusion(Box<datafusion_sql::Statement>),
     Checkpoint,
     Vacuum(Option<ast::ObjectName>),
+    /// Of these tables, or with none of all.
+    Analyze(Vec<ast::ObjectName>),
     Sequence(Box<SequenceStatement>),
     /// Of one of Plait's settings, or with `None` of all.
     Reset(Option<ast::ObjectName>),
@@ -137,6 +139,21 @@ fn statement(script: &mut DFParser) -> Result<Statement> {
                 .is_err()
                 .then(|| parser.parse_object_name(false));
             Ok(Statement::Vacuum(table.transpose()?))
+        }
+        "ANALYZE" | "ANALYSE" => {
+            parser.advance_token();
+            let _ = parser.parse_keyword(Keyword::VERBOSE);
+            // All columns are analyzed, whichever are listed.
+            let table = |parser: &mut Parser| {
+                let name = parser.parse_object_name(false)?;
+                parser
+                    .parse_parenthesized_column_list(IsOptional::Optional, false)
+                    .map(|_| name)
+            };
+            let tables = expect_end(parser)
+                .is_err()
+                .then(|| parser.parse_comma_separated(table));
+            Ok(Statement::Analyze(tables.transpose()?.unwrap_or_default()))
         }
         "ABORT" => {
             parser.advance_token();

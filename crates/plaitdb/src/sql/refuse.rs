@@ -57,10 +57,16 @@ pub(crate) fn has_subquery(value: &ast::Expr) -> bool {
     effects_of(value).has_query
 }
 
+pub(super) fn reads_column(value: &ast::Expr) -> bool {
+    let effects = effects_of(value);
+    effects.has_name || effects.has_query
+}
+
 /// What the queries in a statement do, besides reading.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Effects {
     has_query: bool,
+    has_name: bool,
     pub locks: bool,
     pub skips_locked: bool,
     pub writes: bool,
@@ -117,6 +123,14 @@ impl Visitor for IgnoredClauses {
                 "a statement that writes in this place",
             ),
         ])
+    }
+
+    fn pre_visit_expr(&mut self, expr: &ast::Expr) -> ControlFlow<Self::Break> {
+        self.effects.has_name |= matches!(
+            expr,
+            ast::Expr::Identifier(_) | ast::Expr::CompoundIdentifier(_)
+        );
+        ControlFlow::Continue(())
     }
 
     fn pre_visit_select(&mut self, select: &ast::Select) -> ControlFlow<Self::Break> {

@@ -87,6 +87,9 @@ impl Client {
             (Statement::Vacuum(name), _) => supervised(control, self.vacuum(name.as_ref()))
                 .await
                 .map(|()| "VACUUM")?,
+            (Statement::Analyze(names), _) => supervised(control, self.analyze(names))
+                .await
+                .map(|()| "ANALYZE")?,
             (Statement::Reset(name), _) => self.reset(name.as_ref()).map(|()| "RESET")?,
             (_, Some(Set(set))) if self.set(set)? => "SET",
             (_, Some(ShowVariable { variable })) => return self.show(variable),
@@ -161,6 +164,23 @@ impl Client {
             _ => return Ok(None),
         };
         Ok(Some(Outcome::done(command)))
+    }
+
+    async fn analyze(&self, names: &[ast::ObjectName]) -> Result<()> {
+        let planner = Planner::new(self, &[], false);
+        planner.check_defaults()?;
+        let named = names.iter().map(|name| planner.stored_table(name));
+        let (named, tables) = (
+            named.collect::<Result<Vec<_>>>()?,
+            self.session().tables().clone(),
+        );
+        run_blocking(move || match named.is_empty() {
+            true => tables.analyze(None),
+            false => named
+                .iter()
+                .try_for_each(|table| tables.analyze(Some(table))),
+        })
+        .await
     }
 
     async fn vacuum(&self, name: Option<&ast::ObjectName>) -> Result<()> {

@@ -9,6 +9,7 @@ mod create_table;
 mod declarations;
 mod define;
 mod effects;
+mod explain;
 mod held;
 mod insert;
 mod locking;
@@ -28,7 +29,7 @@ use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::datatypes::{SchemaRef, UInt64Type};
 use datafusion::common::ScalarValue;
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::{collect, execute_stream};
 use datafusion::sql::parser as datafusion_sql;
 use datafusion::sql::sqlparser::ast;
@@ -45,7 +46,7 @@ pub(crate) use write::{PlannedWrite, WriteKind};
 
 use crate::client::Client;
 use crate::session::plan_statement;
-use crate::sql::{Effects, Statement, effects_of, refuse_if, refuse_ignored_clauses, unsupported};
+use crate::sql::{Effects, Statement, effects_of, refuse_ignored_clauses, unsupported};
 use crate::{Outcome, Result, Rows};
 
 /// Makes one attempt at a statement.
@@ -123,6 +124,16 @@ impl<'a> Dispatcher<'a> {
             statement.control().clone(),
         );
         planner.state.config_mut().set_extension(statement.clone());
+        let optimizer = client.session().settings().optimizer;
+        // Changing the options copies them all.
+        if planner.state.config_options().extensions.get() != Some(&optimizer) {
+            planner
+                .state
+                .config_mut()
+                .options_mut()
+                .extensions
+                .insert(optimizer);
+        }
         Self {
             held: Arc::new(Held::new(&planner.state)),
             planner,
@@ -217,53 +228,6 @@ impl<'a> Dispatcher<'a> {
             }
             Statement(statement) => self.run_sql(*statement).await,
         }
-    }
-
-    async fn explain(&self, mut explain: datafusion_sql::ExplainStatement) -> Result<Outcome> {
-        let datafusion_sql::Statement::Statement(explained) = explain.statement.as_mut() else {
-            return Err(unsupported("EXPLAIN of this statement"));
-        };
-        let (write, with) = match explained.as_mut() {
-            ast::Statement::Query(query) => match written_by(&mut query.body) {
-                Some(write) => (write.clone(), query.with.clone()),
-                None => {
-                    if !explain.options.analyze {
-                        query.locks.clear();
-                    }
-                    refuse_ignored_clauses(query)?;
-                    return self
-                        .rows(
-                            plan_statement(
-                                &self.state,
-                                datafusion_sql::Statement::Explain(explain),
-                            )
-                            .await?,
-                        )
-                        .await;
-                }
-            },
-            write @ (ast::Statement::Insert(_)
-            | ast::Statement::Update(_)
-            | ast::Statement::Delete(_)) => (write.clone(), None),
-            other => {
-                return Err(unsupported(format_args!(
-                    "EXPLAIN of {}",
-                    leading_words(other)
-                )));
-            }
-        };
-        let plan = self.plan_of(self.plan_write(write, &with).await?, None)?;
-        let options = &explain.options;
-        refuse_if(
-            options.format.is_some(),
-            "a FORMAT for EXPLAIN of a statement that writes",
-        )?;
-        self.rows(
-            LogicalPlanBuilder::from(plan)
-                .explain(options.verbose, options.analyze)?
-                .build()?,
-        )
-        .await
     }
 
     async fn stream(&self, plan: &LogicalPlan) -> Result<SendableRecordBatchStream> {

@@ -43,7 +43,7 @@ macro_rules! setting {
     };
 }
 
-const SETTINGS: [Setting; 6] = [
+const SETTINGS: [Setting; 12] = [
     setting!("lock_timeout", lock_timeout, show_time, parse_time),
     setting!(
         "statement_timeout",
@@ -65,6 +65,42 @@ const SETTINGS: [Setting; 6] = [
     ),
     setting!("plait.short_path", short_path, show_switch, parse_switch),
     setting!("plait.index_scans", index_scans, show_switch, parse_switch),
+    setting!(
+        "plait.join_order",
+        optimizer.join_order,
+        show_switch,
+        parse_switch
+    ),
+    setting!(
+        "plait.fast_joins",
+        optimizer.fast_joins,
+        show_switch,
+        parse_switch
+    ),
+    setting!(
+        "plait.bloom_joins",
+        optimizer.bloom_joins,
+        show_switch,
+        parse_switch
+    ),
+    setting!(
+        "plait.fast_aggregates",
+        optimizer.fast_aggregates,
+        show_switch,
+        parse_switch
+    ),
+    setting!(
+        "plait.early_aggregates",
+        optimizer.early_aggregates,
+        show_switch,
+        parse_switch
+    ),
+    setting!(
+        "plait.shared_subplans",
+        optimizer.shared_subplans,
+        show_switch,
+        parse_switch
+    ),
 ];
 
 fn setting_named(name: &str) -> Result<&'static Setting> {

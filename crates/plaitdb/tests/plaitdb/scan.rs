@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use plaitdb::datafusion::datasource::MemTable;
-use plaitdb::{Connection, Database, OpenOptions};
+use plaitdb::{Connection, OpenOptions};
 use rand::prelude::*;
 
 use crate::support::{number, rows, run};
@@ -183,7 +183,7 @@ async fn each_step_of_a_recursive_query_scans_afresh() {
 #[tokio::test(flavor = "multi_thread")]
 async fn only_the_chunks_that_can_match_are_read() {
     let directory = tempfile::tempdir().unwrap();
-    let create = "CREATE TABLE wide AS SELECT v AS id, v * 7919 % 100003 AS noise FROM generate_series(1, 400000) AS series (v);
+    let create = "CREATE TABLE wide AS SELECT v AS id, v * 7919 % 100003 AS noise FROM generate_series(1, 1200000) AS series (v);
                   CREATE TABLE few AS SELECT 300000 + v AS id FROM generate_series(1, 5) AS series (v)";
     run(
         &OpenOptions::new()
@@ -195,13 +195,14 @@ async fn only_the_chunks_that_can_match_are_read() {
     )
     .await;
     let bytes_read = async |query: &str| {
-        let connection = Database::open(directory.path()).unwrap().connect();
+        let options = OpenOptions::new().buffer_pool_bytes(1 << 20);
+        let connection = options.open(directory.path()).unwrap().connect();
+        let counter = "SELECT value FROM plait.counters WHERE name = 'segment_bytes_read'";
+        // The planner's sample is taken once, and its chunks do not stay in so small a pool.
+        run(&connection, "ANALYZE").await;
+        let before = number(&connection, counter).await;
         run(&connection, query).await;
-        number(
-            &connection,
-            "SELECT value FROM plait.counters WHERE name = 'segment_bytes_read'",
-        )
-        .await
+        number(&connection, counter).await - before
     };
     let everything = bytes_read("SELECT sum(noise), sum(id) FROM wide").await;
     assert!(

@@ -124,22 +124,13 @@ async fn scripts_pass_across_reopening() {
 }
 
 /// Besides all of `writes/`.
-const SHARED_CASES: [&str; 15] = [
+const SHARED_CASES: [&str; 6] = [
     "everyday/array-literal-any",
     "everyday/char-padding",
     "everyday/decimal-avg-wide",
     "everyday/decimal-division-avg",
     "everyday/decimal-product-sum",
     "everyday/timestamp-literals",
-    "queries/bag-operations",
-    "queries/exists-aggregate",
-    "queries/group-limit-offset",
-    "queries/not-in-correlated-eq",
-    "queries/not-in-null",
-    "queries/outer-join-runtime-filter",
-    "queries/replicated-outer-join",
-    "queries/scalar-count-zero",
-    "queries/sharded-avg-distinct",
 ];
 
 #[tokio::test(flavor = "multi_thread")]
@@ -147,12 +138,10 @@ async fn shared_cases_give_postgres_answers() {
     let Some(cases) = shared("cases/sql") else {
         return;
     };
-    let writes = cases
-        .join("writes")
-        .read_dir()
-        .unwrap()
-        .map(|entry| entry.unwrap().path());
-    let mut chosen: Vec<PathBuf> = writes
+    let mut chosen: Vec<PathBuf> = ["writes", "queries"]
+        .into_iter()
+        .flat_map(|kind| cases.join(kind).read_dir().unwrap())
+        .map(|entry| entry.unwrap().path())
         .filter(|path| path.extension().is_some_and(|extension| extension == "sql"))
         .collect();
     assert!(!chosen.is_empty());

@@ -3,10 +3,15 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::path::Path;
+use std::sync::Arc;
 
+use datafusion_proto::bytes::{
+    physical_plan_from_bytes_with_extension_codec, physical_plan_to_bytes_with_extension_codec,
+};
+use plaitdb::datafusion::physical_plan::{ExecutionPlan, collect, displayable};
 use plaitdb::{Connection, Database, OpenOptions, Outcome};
 
-use crate::support::{cells, number, rows, run, shared};
+use crate::support::{cells, lines, number, rows, run, shared};
 
 const TABLES: [&str; 8] = [
     "region", "nation", "part", "supplier", "partsupp", "customer", "orders", "lineitem",
@@ -79,6 +84,52 @@ async fn order_counts(connection: &Connection) -> String {
         .map(|(count, customers)| format!("{count}|{customers}\n"))
         .collect();
     format!("c_count|custdist\n{lines}")
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn plans_survive_a_protobuf_round_trip() {
+    let Some(data) = shared("data/tpch") else {
+        return;
+    };
+    let database = OpenOptions::new().threads(2).open(":memory:").unwrap();
+    let (connection, context, codec) = (
+        database.connect(),
+        database.session_context(),
+        database.plan_codec(),
+    );
+    run(&connection, "CALL tpch(0.02)").await;
+    let texts = (1..=22)
+        .map(|query| std::fs::read_to_string(data.join(format!("q{query:02}.sql"))).unwrap());
+    let through_indexes = "SELECT o_totalprice, c_name FROM orders JOIN customer ON c_custkey = o_custkey WHERE o_orderkey = 7";
+    for sql in texts.chain([through_indexes.to_owned()]) {
+        let plan = context
+            .sql(&sql)
+            .await
+            .unwrap()
+            .create_physical_plan()
+            .await
+            .unwrap();
+        let filters = |plan: &Arc<dyn ExecutionPlan>| {
+            displayable(plan.as_ref())
+                .indent(false)
+                .to_string()
+                .matches("bloom=")
+                .count()
+        };
+        let bytes =
+            physical_plan_to_bytes_with_extension_codec(plan.clone(), codec.as_ref()).unwrap();
+        let other = database.session_context().task_ctx();
+        let decoded =
+            physical_plan_from_bytes_with_extension_codec(&bytes, &other, codec.as_ref()).unwrap();
+        assert_eq!(filters(&decoded), filters(&plan), "{sql}");
+        let (mut found, mut expected) = (
+            lines(&collect(decoded, other).await.unwrap()),
+            rows(&connection, &sql).await,
+        );
+        found.sort();
+        expected.sort();
+        assert_eq!(found, expected, "{sql}");
+    }
 }
 
 fn small_pool() -> OpenOptions {

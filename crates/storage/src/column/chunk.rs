@@ -1,6 +1,6 @@
 //! Reads a stored chunk in place. Parsing one only finds its parts, so it is done for each use.
 
-use arrow_array::ArrayRef;
+use arrow_array::{ArrayRef, UInt32Array};
 use arrow_buffer::{BooleanBuffer, Buffer, NullBuffer};
 use arrow_schema::DataType;
 
@@ -73,16 +73,20 @@ impl<'a> Chunk<'a> {
         self.validity.as_ref()
     }
 
-    pub(crate) fn decode(&self, rows: Rows) -> Option<ArrayRef> {
+    fn nulls(&self, rows: Rows) -> Option<NullBuffer> {
         let nulls = self.validity.as_ref().map(|validity| match rows {
             Rows::All => validity.clone(),
             Rows::Only(positions) => BooleanBuffer::collect_bool(positions.len(), |index| {
                 validity.value(positions[index].into())
             }),
         });
-        let nulls = nulls
+        nulls
             .map(NullBuffer::new)
-            .filter(|nulls| nulls.null_count() > 0);
+            .filter(|nulls| nulls.null_count() > 0)
+    }
+
+    pub(crate) fn decode(&self, rows: Rows) -> Option<ArrayRef> {
+        let nulls = self.nulls(rows);
         match &self.body {
             Body::Plain(values) => values.decode(self.data_type, rows, nulls),
             Body::Frame(frame, numbers) => {
@@ -111,6 +115,20 @@ impl<'a> Chunk<'a> {
             return None;
         };
         Some(self.without_nulls(frame.keep_between(numbers, low, high, selection)))
+    }
+
+    /// The rows of `selection` whose integer, less `low`, numbers a set bit of `bits`, if the
+    /// encoding can tell without decoding them.
+    pub(crate) fn keep_among(
+        &self,
+        low: i64,
+        bits: &[u64],
+        selection: &Selection,
+    ) -> Option<Selection> {
+        let Body::Frame(frame, numbers) = &self.body else {
+            return None;
+        };
+        Some(self.without_nulls(frame.keep_among(numbers, low, bits, selection)))
     }
 
     /// The chunk's dictionary, if it has one.
@@ -158,6 +176,12 @@ impl ChunkDictionary<'_> {
     /// The distinct values, none of them NULL.
     pub(crate) fn entries(&self) -> Option<ArrayRef> {
         self.entries.decode(self.chunk.data_type, Rows::All, None)
+    }
+
+    /// The position among the entries of each of `rows`.
+    pub(crate) fn codes(&self, rows: Rows) -> UInt32Array {
+        let codes = self.codes.map(rows, |code| code as u32);
+        UInt32Array::new(codes.into(), self.chunk.nulls(rows))
     }
 
     /// The rows of `selection` whose entry is set in `passes`.

@@ -75,6 +75,23 @@ impl Frame {
         })
     }
 
+    /// The rows of `selection` whose value, less `low`, numbers a set bit of `bits`. The values fit
+    /// 64 bits.
+    pub(super) fn keep_among(
+        self,
+        numbers: &Numbers,
+        low: i64,
+        bits: &[u64],
+        selection: &Selection,
+    ) -> Selection {
+        let (first, step) = ((self.base as i64).wrapping_sub(low) as u64, self.step);
+        numbers.keep(selection, move |number| {
+            let offset = first.wrapping_add(number.wrapping_mul(step));
+            bits.get((offset / 64) as usize)
+                .is_some_and(|word| word >> (offset % 64) & 1 == 1)
+        })
+    }
+
     /// The rows of `selection` whose value lies in `low..=high`, found without decoding any.
     pub(super) fn keep_between(
         self,

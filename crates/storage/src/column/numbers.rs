@@ -90,10 +90,12 @@ impl<'a> Numbers<'a> {
         test: impl Fn(u64) -> bool + Copy,
     ) -> Selection {
         let passing = |rows| flags_to_bitmap(&self.map(rows, move |number| u8::from(test(number))));
-        if selection.is_sparser_than(4) {
-            selection.retain(&passing(selection.rows()))
-        } else {
-            selection.intersect(&passing(Rows::All))
+        match &self.0 {
+            Form::Runs(runs) if !selection.is_sparser_than(32) => {
+                selection.intersect(&runs.test(test))
+            }
+            _ if selection.is_sparser_than(4) => selection.retain(&passing(selection.rows())),
+            _ => selection.intersect(&passing(Rows::All)),
         }
     }
 

@@ -3,6 +3,8 @@
 //! A row's run is the count of set bits up to it. Unlike a list of lengths, this decodes short
 //! runs without a branch for each, and finds one row without a search.
 
+use arrow_buffer::{BooleanBuffer, Buffer};
+
 use super::Rows;
 use super::packed::Packed;
 use crate::wire::{Reader, put_slice, put_varint};
@@ -46,7 +48,7 @@ impl<'a> Runs<'a> {
 
     pub(super) fn map<T: Copy>(&self, rows: Rows, map: impl Fn(u64) -> T + Copy) -> Vec<T> {
         match rows {
-            Rows::All => self.expand(&self.values.map(Rows::All, map)),
+            Rows::All => self.expand(self.values.map(Rows::All, map)),
             Rows::Only(positions) if positions.len() * 4 > self.len => {
                 let all = self.map(Rows::All, map);
                 rows.map(self.len, |row| all[row])
@@ -55,21 +57,50 @@ impl<'a> Runs<'a> {
         }
     }
 
-    fn expand<T: Copy>(&self, values: &[T]) -> Vec<T> {
-        let last = values.len() - 1;
-        let mut out = Vec::with_capacity(self.starts.len() * 64);
+    /// A bit for each row, which is whether its number passes. It tests each run once.
+    pub(super) fn test(&self, test: impl Fn(u64) -> bool + Copy) -> BooleanBuffer {
+        let passes = self
+            .values
+            .map(Rows::All, move |number| u8::from(test(number)));
+        let last = passes.len() - 1;
         let mut run = 0;
-        for &word in self.starts {
-            if word == 0 {
-                out.extend(std::iter::repeat_n(values[run.min(last)], 64));
-            } else {
-                let mut rest = word;
-                out.extend((0..64).map(|_| {
-                    run += (rest & 1) as usize;
-                    rest >>= 1;
-                    values[run.min(last)]
-                }));
+        let words = self.starts.iter().map(|&starts| {
+            let end = last.min(run + starts.count_ones() as usize);
+            let own = &passes[std::mem::replace(&mut run, end)..=end];
+            let mut word = u64::from(own[0]).wrapping_neg();
+            if own
+                .iter()
+                .fold(0, |differs, passes| differs | (passes ^ own[0]))
+                != 0
+            {
+                let mut rest = starts;
+                for pair in own.windows(2) {
+                    // Flips every bit from the run's start on, if it differs from the run before.
+                    word ^=
+                        (rest | rest.wrapping_neg()) & u64::from(pair[0] ^ pair[1]).wrapping_neg();
+                    rest &= rest.wrapping_sub(1);
+                }
             }
+            word
+        });
+        BooleanBuffer::new(Buffer::from_vec(words.collect()), 0, self.len)
+    }
+
+    fn expand<T: Copy>(&self, mut values: Vec<T>) -> Vec<T> {
+        let last = values.len() - 1;
+        // Eight rows lie in at most nine runs. Sixteen are at hand, which needs no bounds check.
+        values.extend([values[last]; 16]);
+        let mut out = vec![values[0]; self.starts.len() * 64];
+        let mut run = 0;
+        for (eight, starts) in out
+            .as_chunks_mut::<8>()
+            .0
+            .iter_mut()
+            .zip(bytemuck::cast_slice::<u64, u8>(self.starts))
+        {
+            let (near, counts) = (&values[run..run + 16], &STARTS_SO_FAR[usize::from(*starts)]);
+            *eight = counts.map(|count| near[usize::from(count % 16)]);
+            run = last.min(run + usize::from(counts[7]));
         }
         out.truncate(self.len);
         out
@@ -94,3 +125,15 @@ impl<'a> Runs<'a> {
         positions.iter().map(run_of).collect()
     }
 }
+
+/// For each byte, how many of its bits are set up to and with each bit.
+static STARTS_SO_FAR: [[u8; 8]; 256] = {
+    let mut table = [[0; 8]; 256];
+    let mut entry = 0;
+    while entry < 256 * 8 {
+        let (byte, bit) = (entry / 8, entry % 8);
+        table[byte][bit] = (byte & ((2 << bit) - 1)).count_ones() as u8;
+        entry += 1;
+    }
+    table
+};

@@ -8,6 +8,7 @@ mod fetch;
 mod heap_reader;
 mod index;
 mod morsel;
+mod sample;
 mod timeline;
 mod view;
 
@@ -19,6 +20,7 @@ pub use fetch::Fetched;
 pub(crate) use heap_reader::HeapReader;
 pub use index::KeyRange;
 pub use morsel::{Morsel, MorselReader};
+pub use sample::Sample;
 pub(crate) use timeline::{Outcome, Purpose, Timeline};
 pub use view::{RowCounts, TableView};
 

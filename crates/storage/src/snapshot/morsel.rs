@@ -60,6 +60,37 @@ impl Morsel {
         Ok(())
     }
 
+    /// The same rows in up to `count` morsels, for more threads to share. Heap rows are not split.
+    pub fn split(self, count: usize) -> Result<Vec<Self>> {
+        let Some(extent) = self
+            .extent
+            .as_ref()
+            .filter(|_| count > 1 && self.vectors.is_none())
+        else {
+            return Ok(vec![self]);
+        };
+        let vectors = Self::of_vectors(&self.view, extent)?;
+        let size = vectors.len().div_ceil(count).max(1);
+        let joined = vectors.chunks(size).enumerate().map(|(index, part)| Self {
+            ids: part[0].ids.start..part[part.len() - 1].ids.end,
+            rows: self.rows * part.len() as u64 / vectors.len() as u64,
+            vectors: Some(index * size..index * size + part.len()),
+            ..self.clone()
+        });
+        Ok(if vectors.is_empty() {
+            vec![self.clone()]
+        } else {
+            joined.collect()
+        })
+    }
+
+    /// Whether it is not a later part of a segment that has been split.
+    pub fn starts_segment(&self) -> bool {
+        self.vectors
+            .as_ref()
+            .is_none_or(|vectors| vectors.start == 0)
+    }
+
     /// One morsel for each vector of the extent's segment, in id order.
     pub(crate) fn of_vectors(view: &TableView, extent: &Arc<Extent>) -> Result<Vec<Self>> {
         let segment = view.open(extent)?;

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::{Extent, Heap};
 use crate::segment::merge_stats;
 use crate::versions::VersionedTree;
-use crate::{ColumnStats, Engine, Error, Result, TableId, TableSchema, TreeId};
+use crate::{ColumnStats, Engine, Error, Result, Sample, TableId, TableSchema, TreeId};
 
 /// Statistics are made anew once this share of the rows may have changed.
 const STALE_STATS_DIVISOR: u64 = 32;
@@ -25,6 +25,7 @@ pub(crate) struct Layout {
     /// With the heap's count of changes at the time.
     stats: Mutex<Option<(u64, Arc<TableStats>)>>,
     column_stats: OnceLock<Vec<ColumnStats>>,
+    pub(crate) sample: Mutex<Option<Arc<Sample>>>,
 }
 
 /// A range of ids that is one extent, or else lies between extents.
@@ -57,6 +58,7 @@ impl Layout {
             indexes: Vec::new(),
             stats: Mutex::default(),
             column_stats: OnceLock::new(),
+            sample: Mutex::default(),
         }
     }
 
@@ -128,6 +130,10 @@ impl Layout {
         let stats = Arc::new(stats);
         *self.stats.lock() = Some((changes, stats.clone()));
         Ok(stats)
+    }
+
+    pub(crate) fn forget_stats(&self) {
+        *self.stats.lock() = None;
     }
 
     fn column_stats(&self, engine: &Engine) -> Result<&[ColumnStats]> {

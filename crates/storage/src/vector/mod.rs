@@ -10,7 +10,7 @@ mod tests;
 use std::path::Path;
 use std::sync::Arc;
 
-use arrow_array::{Array, ArrayRef, BooleanArray, UInt64Array};
+use arrow_array::{Array, ArrayRef, BooleanArray, DictionaryArray, UInt32Array, UInt64Array};
 use arrow_buffer::BooleanBuffer;
 
 use crate::column::{Selection, test_between};
@@ -176,6 +176,25 @@ impl Vector {
         Ok(())
     }
 
+    /// Keeps the rows whose integer, less `low`, numbers a set bit of `bits`. The column's values
+    /// fit 64 bits. Returns false, having done nothing, if they would have to be decoded first.
+    pub fn keep_among(&mut self, column: usize, low: i64, bits: &[u64]) -> Result<bool> {
+        let Some(chunk) = self.chunk(column)? else {
+            return Ok(false);
+        };
+        let narrowed = chunk.parse()?.keep_among(low, bits, &self.selection);
+        drop(chunk);
+        Ok(narrowed.map(|narrowed| self.select(narrowed)).is_some())
+    }
+
+    fn chunk(&self, column: usize) -> Result<Option<LoadedChunk<'_>>> {
+        self.schema.data_type(column)?;
+        match &self.source {
+            Source::Segment(rows) => rows.chunk(column),
+            Source::Heap(_) => Ok(None),
+        }
+    }
+
     /// Unselects the rows whose bit is clear.
     ///
     /// # Panics
@@ -217,6 +236,21 @@ impl Vector {
             values: Arc::clone(&values),
         });
         Ok(values)
+    }
+
+    /// Like [`Self::column`], as a dictionary array. It has the chunk's own codes if there are any.
+    pub fn coded_column(&mut self, column: usize) -> Result<ArrayRef> {
+        if let Some(loaded) = self.chunk(column)?
+            && let Some(dictionary) = loaded.parse()?.dictionary()
+            && dictionary.len() <= self.selected()
+        {
+            let entries = dictionary.entries().ok_or_else(|| loaded.malformed())?;
+            let coded = DictionaryArray::try_new(dictionary.codes(self.selection.rows()), entries);
+            return Ok(Arc::new(coded.map_err(|_| loaded.malformed())?));
+        }
+        let values = self.column(column)?;
+        let codes = UInt32Array::new((0..values.len() as u32).collect(), values.nulls().cloned());
+        Ok(Arc::new(DictionaryArray::new(codes, values)))
     }
 
     /// The ids of the selected rows.

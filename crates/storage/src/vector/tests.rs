@@ -1,5 +1,6 @@
 use std::cell::RefCell;
 
+use arrow_array::cast::AsArray;
 use arrow_array::{Int64Array, StringViewArray};
 use arrow_schema::DataType;
 use rand::rngs::StdRng;
@@ -123,6 +124,10 @@ fn filters_agree_with_testing_each_row() {
                     "{context}"
                 );
                 if let Some(array) = columns.get(read) {
+                    let coded = vector.coded_column(read).unwrap();
+                    let coded = coded.as_any_dictionary();
+                    let decoded = arrow_select::take::take(coded.values(), coded.keys(), None);
+                    assert_same(&decoded.unwrap(), &filtered(array, &mask), context);
                     assert_same(
                         &vector.column(read).unwrap(),
                         &filtered(array, &mask),
@@ -131,6 +136,40 @@ fn filters_agree_with_testing_each_row() {
                 }
             }
         }
+    }
+}
+
+#[test]
+fn a_bitmap_keeps_the_rows_whose_bit_is_set() {
+    for seed in 0..60 {
+        let rng = &mut StdRng::seed_from_u64(seed);
+        let (base, step) = (rng.random_range(-500..500), rng.random_range(1..4));
+        let (repeats, mut value) = ([0.0, 0.8, 0.995][seed as usize % 3], base);
+        let values = Int64Array::from_iter((0..rng.random_range(3000..VECTOR_ROWS)).map(|_| {
+            value += if rng.random_bool(repeats) { 0 } else { step };
+            (seed % 2 == 0 || rng.random_ratio(19, 20)).then_some(value)
+        }));
+        let (low, bits): (i64, [u64; 9]) = (base + rng.random_range(-9..9), rng.random());
+        let density = *DENSITIES[1..].choose(rng).unwrap();
+        let before = random_bits(rng, values.len(), density);
+        let is_set = |value: i64| {
+            usize::try_from(value - low)
+                .is_ok_and(|bit| bit < 64 * 9 && bits[bit / 64] >> (bit % 64) & 1 == 1)
+        };
+        let expected = before
+            .set_indices()
+            .filter(|row| values.is_valid(*row) && is_set(values.value(*row)));
+        let [mut frozen, mut heap] = vectors_of(&[Arc::new(values.clone())]);
+        frozen.retain(&before);
+        assert!(
+            frozen.keep_among(0, low, &bits).unwrap() && !heap.keep_among(0, low, &bits).unwrap()
+        );
+        assert!(
+            expected
+                .map(|row| row as u64)
+                .eq(frozen.row_ids().values().iter().copied()),
+            "seed {seed}"
+        );
     }
 }
 

@@ -211,6 +211,18 @@ impl TableDefinition {
         &self.stored.columns
     }
 
+    /// The constraints that tell all rows apart. One on a nullable column does not: DataFusion
+    /// would take the rows with NULL there for one.
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &IndexDefinition> {
+        let has_no_null = |columns: &[usize]| {
+            columns
+                .iter()
+                .all(|column| !self.columns()[*column].nullable)
+        };
+        (self.indexes().iter())
+            .filter(move |index| index.is_constraint() && has_no_null(&index.columns))
+    }
+
     pub fn indexes(&self) -> &[IndexDefinition] {
         &self.stored.indexes
     }

@@ -1,26 +1,31 @@
 //! The nested-loop join: the keys of a small input are looked up in the other table's index.
 //!
 //! The rows that are found go through DataFusion's hash join, so every kind of join and condition
-//! means what it does there. If the input turns out to be large, the table is scanned after all.
+//! means what it does there. If the input turns out to be large, the table is scanned after all,
+//! by the join that can spill.
 
 use std::fmt;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, ScalarValue, Statistics, internal_datafusion_err};
-use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, reset_plan_states};
 use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
+use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, execute_stream,
 };
-use futures::{TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use plaitdb_optimizer::internal::with_own_operators;
 use plaitdb_storage::{Direction, KeyRange};
 
 use super::path::{Span, put_equal};
@@ -31,7 +36,7 @@ use crate::size::bytes_in_use;
 
 /// How the inner table is reached.
 #[derive(Debug)]
-pub(super) struct Lookup {
+pub(crate) struct Lookup {
     pub read: Arc<TableRead>,
     pub index: IndexDefinition,
     /// For each leading column of the index: its value in an outer row, and what widens the column.
@@ -44,13 +49,14 @@ pub(super) struct Lookup {
 pub struct IndexJoinExec {
     outer: Arc<dyn ExecutionPlan>,
     /// The join that it stands for. Only its right input is used.
-    join: Arc<dyn ExecutionPlan>,
-    lookup: Arc<Lookup>,
+    pub(crate) join: Arc<dyn ExecutionPlan>,
+    pub(crate) lookup: Arc<Lookup>,
     properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
 }
 
 impl IndexJoinExec {
-    pub(super) fn new(
+    pub(crate) fn new(
         outer: Arc<dyn ExecutionPlan>,
         join: Arc<dyn ExecutionPlan>,
         lookup: Lookup,
@@ -66,6 +72,7 @@ impl IndexJoinExec {
             join,
             lookup: Arc::new(lookup),
             properties: Arc::new(properties),
+            metrics: ExecutionPlanMetricsSet::new(),
         }
     }
 
@@ -80,13 +87,18 @@ impl IndexJoinExec {
             execute_stream(self.outer.clone(), context.clone())?,
             Vec::new(),
         );
-        while let Some(rows) = input.try_next().await? {
-            memory.try_grow(rows.columns().iter().map(bytes_in_use).sum())?;
+        let (mut count, mut is_small) = (0, true);
+        while is_small && let Some(rows) = input.try_next().await? {
+            count += rows.num_rows();
+            is_small = count <= self.lookup.most_outer_rows
+                && memory
+                    .try_grow(rows.columns().iter().map(bytes_in_use).sum())
+                    .is_ok();
             outer.push(rows);
         }
         let join = self.hash_join()?;
         let mut inner = reset_plan_states(join.right().clone())?;
-        if outer.iter().map(RecordBatch::num_rows).sum::<usize>() <= self.lookup.most_outer_rows {
+        if is_small {
             let matches: Arc<dyn ExecutionPlan> = Arc::new(self.lookup.scan(&outer)?);
             let replace = |node: Arc<dyn ExecutionPlan>| {
                 Ok(match node.children().is_empty() {
@@ -96,17 +108,63 @@ impl IndexJoinExec {
             };
             inner = inner.transform_up(replace)?.data;
         }
-        let outer = MemorySourceConfig::try_new_exec(&[outer], self.outer.schema(), None)?;
+        let rest = if is_small {
+            stream::empty().boxed()
+        } else {
+            input.boxed()
+        };
+        let rows = RecordBatchStreamAdapter::new(
+            self.outer.schema(),
+            stream::iter(outer).map(Ok).chain(rest),
+        );
+        let outer = Arc::new(Resumed {
+            schema: self.outer.schema(),
+            rows: Mutex::new(Some(Box::pin(rows))),
+        });
+        let outer =
+            StreamingTableExec::try_new(self.outer.schema(), vec![outer], None, [], false, None)?;
         let join = join
             .builder()
             .reset_state()
             .with_partition_mode(PartitionMode::CollectLeft);
-        execute_stream(
-            join.with_new_children(vec![outer, inner])?
-                .recompute_properties()
-                .build_exec()?,
-            context,
-        )
+        let join = join
+            .with_new_children(vec![Arc::new(outer), inner])?
+            .recompute_properties()
+            .build_exec()?;
+        match is_small {
+            true => execute_stream(join, context),
+            false => execute_stream(
+                with_own_operators(join, context.session_config().options())?,
+                context,
+            ),
+        }
+    }
+}
+
+/// An input that has been read in part, from its start.
+struct Resumed {
+    schema: SchemaRef,
+    rows: Mutex<Option<SendableRecordBatchStream>>,
+}
+
+impl fmt::Debug for Resumed {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Resumed").finish_non_exhaustive()
+    }
+}
+
+impl PartitionStream for Resumed {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
+        self.rows.lock().take().unwrap_or_else(|| {
+            let error = stream::iter([Err(internal_datafusion_err!(
+                "an index join's input is read once"
+            ))]);
+            Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), error))
+        })
     }
 }
 
@@ -216,8 +274,14 @@ impl ExecutionPlan for IndexJoinExec {
         StatisticsContext::new().compute(self.join.as_ref(), &StatisticsArgs::new())
     }
 
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+
     fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let metrics = BaselineMetrics::new(&self.metrics, 0);
         let rows = stream::once(self.clone().run(context)).try_flatten();
+        let rows = rows.inspect_ok(move |rows| metrics.record_output(rows.num_rows()));
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), rows)))
     }
 }

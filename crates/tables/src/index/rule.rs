@@ -17,6 +17,7 @@ use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
+use plaitdb_optimizer::internal::{Estimator, JOIN_ORDER_RULE};
 use plaitdb_storage::{Direction, TableView};
 
 use super::conditions::{Conditions, Subject, Test, subject_of};
@@ -34,7 +35,7 @@ const VALUE_FETCH: f64 = 30.0;
 /// Assumed for a key that is not unique, where no segment tells.
 const ROWS_PER_KEY: f64 = 10.0;
 /// The estimate of a join's input may be this far out before the join scans after all.
-const JOIN_SLACK: f64 = 4.0;
+const JOIN_SLACK: f64 = 2.0;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -111,7 +112,10 @@ impl UseIndexes {
     /// Puts the rule where joins have their sides, and nothing is partitioned yet.
     pub fn install(rules: &mut Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>) {
         let position = |name: &str| rules.iter().position(|rule| rule.name() == name);
-        if let (None, Some(joins)) = (position(Self.name()), position("join_selection")) {
+        if let (None, Some(joins)) = (
+            position(Self.name()),
+            position(JOIN_ORDER_RULE).or(position("join_selection")),
+        ) {
             rules.insert(joins + 1, Arc::new(Self));
         }
     }
@@ -127,10 +131,11 @@ impl PhysicalOptimizerRule for UseIndexes {
     }
 
     fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
+        let mut estimator = Estimator::default();
         let rewritten = plan.transform_up(|node| {
             let better = first_rows(&node)
                 .or_else(|| extremes(&node))
-                .or_else(|| index_join(&node));
+                .or_else(|| index_join(&node, &mut estimator));
             Ok(better
                 .transpose()?
                 .map_or_else(|| Transformed::no(node), Transformed::yes))
@@ -287,7 +292,7 @@ fn extremes(node: &Plan) -> Option<Result<Plan>> {
     (total <= source.cost).then(|| source.replaced(node, passes))
 }
 
-fn index_join(node: &Plan) -> Option<Result<Plan>> {
+fn index_join(node: &Plan, estimator: &mut Estimator) -> Option<Result<Plan>> {
     use JoinType::*;
     let join = node.downcast_ref::<HashJoinExec>()?;
     // Other joins need the inner rows that match nothing.
@@ -297,7 +302,7 @@ fn index_join(node: &Plan) -> Option<Result<Plan>> {
     ) && join.null_equality() == NullEquality::NullEqualsNothing
         && !join.null_aware;
     let source = Source::of(join.right()).filter(|_| needs_only_matches)?;
-    let (read, outer_rows) = (source.read, estimated_rows(join.left())?);
+    let (read, outer_rows) = (source.read, estimator.rows(join.left()).ok()?);
     let key_for = |column: &usize| {
         join.on()
             .iter()

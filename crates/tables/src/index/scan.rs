@@ -1,5 +1,6 @@
 //! The plan node that reads a table through indexes.
 
+use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
@@ -14,34 +15,78 @@ use datafusion::physical_plan::statistics::StatisticsArgs;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::{StreamExt, TryStreamExt, stream};
-use plaitdb_storage::Direction;
+use plaitdb_optimizer::internal::ScanInquiry;
+use plaitdb_storage::{Direction, KeyRange};
+use serde::{Deserialize, Serialize};
 
 use super::cursor::IndexCursor;
 use super::path::Span;
 use crate::catalog::IndexDefinition;
 use crate::formula::{Formula, keep_where, rows_of};
-use crate::scan::{TableRead, renumber};
+use crate::scan::{Offer, TableRead, renumber};
 use crate::session::Statement;
 
 const MOST_ROWS_AT_ONCE: usize = 2048;
 
 /// One pass through some parts of an index.
 #[derive(Clone, Debug)]
-pub(super) struct Pass {
+pub(crate) struct Pass {
     pub index: IndexDefinition,
-    pub spans: Vec<Span>,
+    pub(super) spans: Vec<Span>,
     pub direction: Direction,
     /// It may stop once this many rows have passed the filters.
     pub enough: Option<usize>,
 }
 
+/// A [`Pass`] in a serialized plan.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SentPass {
+    pub index: u64,
+    /// Whether each is a point, and its ends.
+    spans: Vec<(bool, Vec<u8>, Option<Vec<u8>>)>,
+    is_backward: bool,
+    enough: Option<usize>,
+}
+
+impl Pass {
+    pub(crate) fn sent(&self) -> SentPass {
+        let span = |span: Span| match span {
+            Span::Point(key) => (true, key, None),
+            Span::Range(KeyRange { low, high }) => (false, low, high),
+        };
+        SentPass {
+            index: self.index.tree_id,
+            spans: self.spans.iter().cloned().map(span).collect(),
+            is_backward: self.direction == Direction::Backward,
+            enough: self.enough,
+        }
+    }
+
+    pub(crate) fn received(index: IndexDefinition, sent: SentPass) -> Self {
+        let span = |(is_point, low, high)| match is_point {
+            true => Span::Point(low),
+            false => Span::Range(KeyRange { low, high }),
+        };
+        Self {
+            index,
+            spans: sent.spans.into_iter().map(span).collect(),
+            direction: if sent.is_backward {
+                Direction::Backward
+            } else {
+                Direction::Forward
+            },
+            enough: sent.enough,
+        }
+    }
+}
+
 /// Reads the rows of a Plait table that an index leads to, and that pass the filters.
 #[derive(Clone, Debug)]
 pub struct IndexScanExec {
-    pub(super) read: Arc<TableRead>,
-    passes: Arc<[Pass]>,
+    pub(crate) read: Arc<TableRead>,
+    pub(crate) passes: Arc<[Pass]>,
     /// How many entries it is expected to read.
-    pub(super) entries: f64,
+    pub(crate) entries: f64,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
@@ -57,7 +102,7 @@ struct Reader {
 }
 
 impl IndexScanExec {
-    pub(super) fn new(read: Arc<TableRead>, passes: Vec<Pass>, entries: f64) -> Self {
+    pub(crate) fn new(read: Arc<TableRead>, passes: Vec<Pass>, entries: f64) -> Self {
         Self {
             properties: Arc::new(read.properties(1)),
             read,
@@ -149,6 +194,14 @@ impl ExecutionPlan for IndexScanExec {
 
     fn properties(&self) -> &Arc<PlanProperties> {
         &self.properties
+    }
+
+    fn with_new_state(&self, state: Arc<dyn Any + Send + Sync>) -> Option<Arc<dyn ExecutionPlan>> {
+        ScanInquiry::answer(
+            state.as_ref(),
+            Arc::new(Offer::of_index(&self.read, self.entries)),
+        );
+        None
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {

@@ -1,15 +1,17 @@
 //! The plan node that reads a table.
 
+use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::catalog::Session;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{TreeNodeIterator, TreeNodeRecursion};
 use datafusion::common::{DataFusionError, Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::coop::cooperative;
 use datafusion::physical_plan::execution_plan::SchedulingType;
 use datafusion::physical_plan::filter_pushdown::{
@@ -20,12 +22,17 @@ use datafusion::physical_plan::statistics::StatisticsArgs;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::{TryStreamExt, stream};
-use plaitdb_storage::SEGMENT_ROWS;
+use plaitdb_optimizer::internal::{KeyFilterInput, ScanInquiry};
 
 use super::filter::Filters;
 use super::guard::AmbiguousFilterGuard;
+use super::offer::Offer;
 use super::read::{TableRead, describe_filters};
 use super::stream::ScanStream;
+use crate::error::SqlResult;
+
+const LEAST_PARTITION_ROWS: usize = 16 * 1024;
+const MORSELS_PER_PARTITION: usize = 16;
 
 /// Reads a Plait table's segments and heap rows. Partitions take morsels in turn.
 #[derive(Clone, Debug)]
@@ -34,6 +41,8 @@ pub struct ScanExec {
     pub(super) filters: Arc<Filters>,
     /// From joins and top-k sorts above. They read output columns and tighten as the query runs.
     pub(super) dynamic_filters: Vec<Arc<dyn PhysicalExpr>>,
+    /// From the joins above. They read output columns too.
+    pub(crate) key_filters: Vec<KeyFilterInput>,
     takes_dynamic_filters: bool,
     properties: Arc<PlanProperties>,
     pub(super) metrics: ExecutionPlanMetricsSet,
@@ -41,21 +50,46 @@ pub struct ScanExec {
 
 impl ScanExec {
     pub(crate) fn new(read: TableRead, session: &dyn Session) -> Result<Self> {
-        let morsels = (read.stored.rows as usize)
-            .div_ceil(SEGMENT_ROWS)
-            .max(read.stored.segments);
+        let morsels = (read.stored.rows as usize / LEAST_PARTITION_ROWS).max(read.stored.segments);
         let partitions = morsels.clamp(1, session.config().target_partitions().max(1));
+        Ok(Self {
+            takes_dynamic_filters: AmbiguousFilterGuard::is_in(session.physical_optimizers()),
+            ..Self::with_partitions(Arc::new(read), partitions)?
+        })
+    }
+
+    pub(crate) fn with_partitions(read: Arc<TableRead>, partitions: usize) -> Result<Self> {
         let properties = read
             .properties(partitions)
             .with_scheduling_type(SchedulingType::Cooperative);
         Ok(Self {
             filters: Arc::new(Filters::new(&read.filters, &read.table_schema)?),
-            read: Arc::new(read),
+            read,
             dynamic_filters: Vec::new(),
-            takes_dynamic_filters: AmbiguousFilterGuard::is_in(session.physical_optimizers()),
+            key_filters: Vec::new(),
+            takes_dynamic_filters: false,
             properties: Arc::new(properties),
             metrics: ExecutionPlanMetricsSet::new(),
         })
+    }
+
+    /// The same scan, giving these of its columns as dictionaries.
+    pub(crate) fn with_dictionaries(&self, columns: &[usize]) -> Self {
+        let mut fields = self.schema().fields().to_vec();
+        for (_, field) in fields
+            .iter_mut()
+            .enumerate()
+            .filter(|(index, _)| columns.contains(index))
+        {
+            let values = Box::new(field.data_type().clone());
+            let coded = DataType::Dictionary(Box::new(DataType::UInt32), values);
+            *field = Arc::new(field.as_ref().clone().with_data_type(coded));
+        }
+        let columns = EquivalenceProperties::new(Arc::new(Schema::new(fields)));
+        Self {
+            properties: Arc::new(self.properties.as_ref().clone().with_eq_properties(columns)),
+            ..self.clone()
+        }
     }
 
     /// A join takes -0 and 0 for one key, but its filter compares their bits.
@@ -68,7 +102,7 @@ impl ScanExec {
         filter.is::<DynamicFilterPhysicalExpr>() && filter.children().iter().all(is_exact)
     }
 
-    fn partition_count(&self) -> usize {
+    pub(crate) fn partition_count(&self) -> usize {
         self.properties.partitioning.partition_count()
     }
 }
@@ -80,7 +114,12 @@ impl DisplayAs for ScanExec {
             &format!("{separator}dynamic_filter"),
             &self.dynamic_filters,
             out,
-        )
+        )?;
+        let bloom: Vec<_> = self.key_filters.iter().map(ToString::to_string).collect();
+        match bloom.is_empty() {
+            true => Ok(()),
+            false => write!(out, "{separator}bloom=[{}]", bloom.join(", ")),
+        }
     }
 }
 
@@ -117,11 +156,23 @@ impl ExecutionPlan for ScanExec {
         &self,
         visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        self.read
+        let key_filters: Vec<_> = self
+            .key_filters
+            .iter()
+            .map(KeyFilterInput::to_expr)
+            .collect();
+        (self
+            .read
             .filters
             .iter()
             .chain(&self.dynamic_filters)
-            .apply_until_stop(visit)
+            .chain(&key_filters))
+        .apply_until_stop(visit)
+    }
+
+    fn with_new_state(&self, state: Arc<dyn Any + Send + Sync>) -> Option<Arc<dyn ExecutionPlan>> {
+        ScanInquiry::answer(state.as_ref(), Arc::new(Offer::of_scan(self)));
+        None
     }
 
     fn handle_child_pushdown_result(
@@ -172,8 +223,16 @@ impl ExecutionPlan for ScanExec {
         let batch_rows = context.session_config().batch_size();
         let opened = stream::once(async move {
             let morsels = statement.morsels(&scan.read.table, scan.read.lock).await?;
+            // Few morsels would leave some partitions with much more than others.
+            let parts = match scan.partition_count() {
+                1 => 1,
+                count => (count * MORSELS_PER_PARTITION).div_ceil(morsels.len().max(1)),
+            };
+            let morsels = morsels.into_iter().map(|morsel| morsel.split(parts).sql());
             let own = morsels
+                .collect::<Result<Vec<_>, _>>()?
                 .into_iter()
+                .flatten()
                 .skip(partition)
                 .step_by(scan.partition_count());
             let (own, control) = (own.collect(), statement.control.clone());

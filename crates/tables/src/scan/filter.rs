@@ -14,17 +14,11 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{PhysicalExpr, split_conjunction};
+use plaitdb_optimizer::internal::Trial;
 use plaitdb_storage::{self as storage, ColumnStats, Predicate, Scalar, Vector};
 
 use super::shape::Shape;
 use crate::error::SqlResult;
-
-/// An optional filter is judged on this many rows at a time.
-const TRIAL_ROWS: usize = 16 * 1024;
-/// One that keeps more than this share of them costs more than it saves.
-const USEFUL_PASS_RATE: f64 = 0.7;
-/// It then rests for this many vectors; later rows may differ.
-const REST_VECTORS: usize = 64;
 
 /// A conjunction of filters on the columns of a table.
 #[derive(Debug)]
@@ -109,13 +103,6 @@ pub(super) struct OptionalFilters {
     trials: Vec<Trial>,
 }
 
-#[derive(Clone, Debug, Default)]
-struct Trial {
-    rows_in: usize,
-    rows_out: usize,
-    resting_for: usize,
-}
-
 impl OptionalFilters {
     pub(super) fn new(filters: Filters) -> Self {
         Self {
@@ -126,20 +113,11 @@ impl OptionalFilters {
 
     pub(super) fn apply_tests(&mut self, vector: &mut Vector) -> Result<()> {
         for (test, trial) in self.filters.tests.iter().zip(&mut self.trials) {
-            if trial.resting_for > 0 {
-                trial.resting_for -= 1;
-                continue;
-            }
-            trial.rows_in += vector.selected();
-            // The expression may fail on a row that would never have reached its operator.
-            let _ = test.apply(vector)?;
-            trial.rows_out += vector.selected();
-            if trial.rows_in >= TRIAL_ROWS {
-                let useful = trial.rows_out as f64 <= trial.rows_in as f64 * USEFUL_PASS_RATE;
-                *trial = Trial {
-                    resting_for: if useful { 0 } else { REST_VECTORS },
-                    ..Trial::default()
-                };
+            if trial.is_due() {
+                let rows = vector.selected();
+                // The expression may fail on a row that would never have reached its operator.
+                let _ = test.apply(vector)?;
+                trial.record(rows, vector.selected());
             }
         }
         Ok(())

@@ -95,6 +95,27 @@ impl TableRead {
         Ok((read, view))
     }
 
+    /// Of a plan that has been optimized already, and so needs no statistics.
+    pub(crate) fn decoded(
+        runs: Arc<Runs>,
+        table: Arc<TableDefinition>,
+        projection: Vec<usize>,
+        filters: Vec<Arc<dyn PhysicalExpr>>,
+    ) -> Result<Self> {
+        Ok(Self {
+            runs,
+            table_schema: table.schema(),
+            output: Arc::new(table.schema().project(&projection)?),
+            table,
+            projection,
+            filters,
+            lock: None,
+            locks_reads: false,
+            stored: Arc::default(),
+            may_use_indexes: true,
+        })
+    }
+
     /// Those that it may be read through.
     pub(crate) fn indexes(&self) -> &[IndexDefinition] {
         if self.may_use_indexes {

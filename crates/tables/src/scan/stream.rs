@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use datafusion::arrow::compute::concat_batches;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::Result;
 use datafusion::execution::RecordBatchStream;
 use datafusion::physical_expr_common::physical_expr::{
@@ -19,6 +19,7 @@ use plaitdb_storage::{ColumnStats, Morsel, MorselReader, Vector};
 
 use super::exec::ScanExec;
 use super::filter::{Filters, OptionalFilters, renumber};
+use super::key_filters::{KeyFilters, Stage};
 use crate::control::StatementControl;
 use crate::error::SqlResult;
 use crate::size::bytes_in_use;
@@ -31,6 +32,7 @@ pub(super) struct ScanStream {
     reader: Option<MorselReader>,
     /// Each dynamic filter as it last stood, with the generation that it had then.
     dynamic: Vec<(u64, OptionalFilters)>,
+    key_filters: KeyFilters,
     /// What selective filters leave of several vectors is sent on as one batch.
     gathered: Vec<RecordBatch>,
     batch_rows: usize,
@@ -60,6 +62,7 @@ impl ScanStream {
             baseline: BaselineMetrics::new(&scan.metrics, partition),
             segments_skipped: counter("segments_skipped"),
             vectors_skipped: counter("vectors_skipped"),
+            key_filters: KeyFilters::new(&scan, partition),
             scan,
             morsels: morsels.into_iter(),
             reader: None,
@@ -102,10 +105,11 @@ impl ScanStream {
 
     fn open(&mut self, morsel: Morsel) -> Result<()> {
         self.control.advance(morsel.rows());
+        let is_new_segment = morsel.starts_segment();
         let reader = morsel.open().sql()?;
         match self.may_match(&|column| reader.stats(column)) {
             true => self.reader = Some(reader),
-            false => self.segments_skipped.add(1),
+            false => self.segments_skipped.add(is_new_segment.into()),
         }
         Ok(())
     }
@@ -140,12 +144,15 @@ impl ScanStream {
     fn may_match<'a>(&self, stats_of: &dyn Fn(usize) -> Option<&'a ColumnStats>) -> bool {
         self.all_filters()
             .all(|filters| filters.may_match(stats_of))
+            && self.key_filters.may_match(stats_of)
     }
 
     fn filter(&mut self, vector: &mut Vector) -> Result<()> {
         self.all_filters()
             .try_for_each(|filters| filters.apply_ranges(vector))?;
+        self.key_filters.apply(vector, Stage::BeforeTests)?;
         self.scan.filters.apply_tests(vector)?;
+        self.key_filters.apply(vector, Stage::AfterTests)?;
         self.dynamic
             .iter_mut()
             .try_for_each(|(_, optional)| optional.apply_tests(vector))
@@ -154,17 +161,19 @@ impl ScanStream {
     fn decode(&self, vector: &mut Vector) -> Result<RecordBatch> {
         let stored_columns = self.scan.read.table.columns().len();
         let mut columns = Vec::with_capacity(self.scan.read.projection.len());
-        for &column in self.scan.read.projection.iter() {
+        let schema = self.schema();
+        for (&column, field) in self.scan.read.projection.iter().zip(schema.fields()) {
             columns.push(match column < stored_columns {
+                true if matches!(field.data_type(), DataType::Dictionary(..)) => {
+                    vector.coded_column(column).sql()?
+                }
                 true => vector.column(column).sql()?,
                 false => Arc::new(vector.row_ids()) as ArrayRef,
             });
         }
         let options = RecordBatchOptions::new().with_row_count(Some(vector.selected()));
         Ok(RecordBatch::try_new_with_options(
-            self.schema(),
-            columns,
-            &options,
+            schema, columns, &options,
         )?)
     }
 

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
+use plaitdb_optimizer::OptimizerOptions;
+
 /// How much a transaction is kept apart from others.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -88,6 +90,7 @@ pub struct Settings {
     pub statement_timeout: Option<Duration>,
     pub short_path: bool,
     pub index_scans: bool,
+    pub optimizer: OptimizerOptions,
 }
 
 impl Default for Settings {
@@ -98,6 +101,7 @@ impl Default for Settings {
             statement_timeout: None,
             short_path: true,
             index_scans: true,
+            optimizer: OptimizerOptions::default(),
         }
     }
 }

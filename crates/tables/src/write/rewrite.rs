@@ -22,7 +22,7 @@ use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_plan::ExecutionPlan;
 use plaitdb_functions::{CheckedExpressions, SqlState};
 
-use plaitdb_optimizer::SoundSubqueries;
+use plaitdb_optimizer::internal::Decorrelate;
 
 use super::{Change, RowSink};
 use crate::provider::{PlaitTable, ROW_ID_COLUMN};
@@ -64,7 +64,7 @@ impl RowChanges {
             _ => plan,
         };
         Ok(Transformed::yes(match self.check_expressions {
-            true => CheckedExpressions.analyze(SoundSubqueries.analyze(plan, config)?, config)?,
+            true => CheckedExpressions.analyze(Decorrelate.analyze(plan, config)?, config)?,
             false => plan,
         }))
     }

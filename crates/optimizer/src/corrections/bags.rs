@@ -8,6 +8,8 @@ use datafusion::common::{Column, JoinType, NullEquality, Result};
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{Expr, ExprFunctionExt, Join, LogicalPlan, LogicalPlanBuilder};
 
+const LEFT_COPY: &str = "__left_copy";
+
 /// Corrects a plan that comes straight from SQL. Once a plan is optimized, other queries have
 /// become the same joins, so this cannot be an analyzer rule: plans may be analyzed twice.
 pub fn count_duplicates(plan: LogicalPlan) -> Result<LogicalPlan> {
@@ -24,10 +26,12 @@ fn is_bag_operation(join: &Join) -> bool {
     matches!(join.join_type, JoinType::LeftSemi | JoinType::LeftAnti)
         && join.null_equality == NullEquality::NullEqualsNull
         && !matches!(join.left.as_ref(), LogicalPlan::Distinct(_))
+        // One in a view has been corrected already.
+        && !join.left.schema().has_column_with_unqualified_name(LEFT_COPY)
 }
 
 fn match_copies(join: &Join) -> Result<LogicalPlan> {
-    let (left, left_keys) = with_copy_numbers(&join.left, "__left_copy")?;
+    let (left, left_keys) = with_copy_numbers(&join.left, LEFT_COPY)?;
     let (right, right_keys) = with_copy_numbers(&join.right, "__right_copy")?;
     LogicalPlanBuilder::from(left)
         .join_detailed(

@@ -1,0 +1,15 @@
+//! The join: one shared table of the build side, which spills if it must.
+
+mod build;
+mod exec;
+mod index;
+mod parts;
+mod pass;
+mod probe;
+mod spec;
+mod spilled;
+mod table;
+
+pub(crate) use exec::JoinExec;
+pub(crate) use parts::{Equality, JoinParts};
+pub(crate) use spec::{JoinKey, JoinSpec};

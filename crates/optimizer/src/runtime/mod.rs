@@ -1,0 +1,11 @@
+//! What the operators share as they run: tasks, memory and spill files.
+
+mod batches;
+mod buckets;
+mod pool;
+mod tasks;
+
+pub(crate) use batches::{batch_of, bytes_of, compact, concat, gathered, pick, take_rows};
+pub(crate) use buckets::{BUCKETS, Bucket, BucketWriter, hash_rows, split};
+pub use pool::SharedMemoryPool;
+pub(crate) use tasks::{OncePerRun, in_parallel, properties, read_in_parallel, stream_of};

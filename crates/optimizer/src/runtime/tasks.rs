@@ -1,0 +1,131 @@
+//! Work that all partitions of an operator wait for.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{DataFusionError, Result, internal_err};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_plan::coop::make_cooperative;
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
+use datafusion::physical_plan::metrics::BaselineMetrics;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning, PlanProperties};
+use futures::future::{BoxFuture, Shared, try_join_all};
+use futures::{FutureExt, Stream, TryFutureExt, TryStreamExt};
+use parking_lot::Mutex;
+
+use crate::exprs::Plan;
+
+type Work<T> = Shared<BoxFuture<'static, Result<Arc<T>, Arc<DataFusionError>>>>;
+
+/// The result of work that whoever awaits it first sets going.
+pub(crate) struct Once<T>(Work<T>);
+
+impl<T> Once<T> {
+    pub(crate) async fn get(self) -> Result<Arc<T>> {
+        self.0.await.map_err(DataFusionError::Shared)
+    }
+}
+
+/// Gives the readers of one run of a plan the same work. The plan itself lets go of it once all
+/// have come, so its memory is free as soon as they end.
+pub(crate) struct OncePerRun<T>(Mutex<Option<Run<T>>>);
+
+struct Run<T> {
+    work: Work<T>,
+    has_come: Vec<bool>,
+}
+
+impl<T: Send + Sync + 'static> OncePerRun<T> {
+    pub(crate) fn join<F: Future<Output = Result<T>> + Send + 'static>(
+        &self,
+        reader: usize,
+        readers: usize,
+        work: impl FnOnce() -> F,
+    ) -> Result<Once<T>> {
+        if reader >= readers {
+            return internal_err!("there is no partition {reader} of {readers}");
+        }
+        let mut current = self.0.lock();
+        let mut run = current
+            .take()
+            .filter(|run| !run.has_come[reader])
+            .unwrap_or_else(|| Run {
+                work: work().map_ok(Arc::new).map_err(Arc::new).boxed().shared(),
+                has_come: vec![false; readers],
+            });
+        run.has_come[reader] = true;
+        let work = Once(run.work.clone());
+        *current = run.has_come.contains(&false).then_some(run);
+        Ok(work)
+    }
+}
+
+impl<T> Default for OncePerRun<T> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<T> fmt::Debug for OncePerRun<T> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("OncePerRun")
+    }
+}
+
+/// Runs each job as a task. The first failure ends the others.
+pub(crate) async fn in_parallel<T: Send + 'static>(
+    jobs: Vec<impl Future<Output = Result<T>> + Send + 'static>,
+) -> Result<Vec<T>> {
+    if jobs.len() == 1 {
+        return try_join_all(jobs).await;
+    }
+    let tasks = jobs.into_iter().map(SpawnedTask::spawn).map(|task| async {
+        (task.join_unwind().await)
+            .map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
+    });
+    try_join_all(tasks).await
+}
+
+/// Runs `read` on each partition of `input`.
+pub(crate) async fn read_in_parallel<T: Send + 'static, F>(
+    input: &Plan,
+    context: &Arc<TaskContext>,
+    read: impl Fn(usize, SendableRecordBatchStream) -> F,
+) -> Result<Vec<T>>
+where
+    F: Future<Output = Result<T>> + Send + 'static,
+{
+    let partitions = 0..input.output_partitioning().partition_count();
+    let jobs = partitions.map(|index| Ok(read(index, input.execute(index, context.clone())?)));
+    in_parallel(jobs.collect::<Result<_>>()?).await
+}
+
+/// An operator's output, counted in its metrics.
+pub(crate) fn stream_of(
+    schema: SchemaRef,
+    metrics: BaselineMetrics,
+    batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
+) -> SendableRecordBatchStream {
+    let counted = batches.inspect_ok(move |batch| metrics.record_output(batch.num_rows()));
+    make_cooperative(Box::pin(RecordBatchStreamAdapter::new(schema, counted)))
+}
+
+/// Of an operator that promises nothing about the order or the placement of its rows.
+pub(crate) fn properties(
+    schema: SchemaRef,
+    partitions: usize,
+    emission: EmissionType,
+) -> Arc<PlanProperties> {
+    let properties = PlanProperties::new(
+        EquivalenceProperties::new(schema),
+        Partitioning::UnknownPartitioning(partitions.max(1)),
+        emission,
+        Boundedness::Bounded,
+    );
+    Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative))
+}

@@ -1,0 +1,310 @@
+//! Respells the subqueries of PostgreSQL that DataFusion's planner lacks, as ones that it has: those
+//! that compare rows, `ARRAY(…)`, and set-returning functions that read other tables' columns.
+
+use std::ops::ControlFlow;
+
+use datafusion::sql::sqlparser::ast::{
+    self, BinaryOperator, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident,
+    OrderByKind, Query, SelectItem, SetExpr, TableFactor, VisitMut, VisitorMut,
+};
+
+use plaitdb_functions::normalize_identifier;
+
+use super::refuse::reads_column;
+use super::template::{ROWS, fill, part};
+use super::unsupported;
+use crate::{Error, Result};
+
+pub(crate) fn respell_subqueries(statement: &mut ast::Statement) -> Result<()> {
+    statement
+        .visit(&mut Respeller)
+        .break_value()
+        .map_or(Ok(()), Err)
+}
+
+struct Respeller;
+
+impl VisitorMut for Respeller {
+    type Break = Error;
+
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        match respelled(expr) {
+            Ok(Some(other)) => *expr = other,
+            Ok(None) => {}
+            Err(error) => return ControlFlow::Break(error),
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<Error> {
+        if let Some(unnest) = as_unnest(table) {
+            *table = unnest;
+        }
+        ControlFlow::Continue(())
+    }
+}
+
+fn respelled(expr: &Expr) -> Result<Option<Expr>> {
+    let not = |is_negated: bool, test: String| {
+        if is_negated {
+            format!("(NOT {test})")
+        } else {
+            test
+        }
+    };
+    let (template, row, rows) = match expr {
+        Expr::InSubquery {
+            expr,
+            subquery,
+            negated,
+        } => {
+            let Some(row) = as_row(expr) else {
+                return Ok(None);
+            };
+            (
+                not(
+                    *negated,
+                    any(&compared(&row, &BinaryOperator::Eq)?, row.len()),
+                ),
+                row,
+                subquery,
+            )
+        }
+        Expr::AnyOp {
+            left,
+            compare_op,
+            right,
+            ..
+        }
+        | Expr::AllOp {
+            left,
+            compare_op,
+            right,
+        } => {
+            let (Some(row), Expr::Subquery(rows)) = (as_row(left), right.as_ref()) else {
+                return Ok(None);
+            };
+            let is_all = matches!(expr, Expr::AllOp { .. });
+            (
+                not(
+                    is_all,
+                    any(&not(is_all, compared(&row, compare_op)?), row.len()),
+                ),
+                row,
+                rows,
+            )
+        }
+        Expr::BinaryOp { left, op, right } => {
+            let (Expr::Subquery(rows), Some(row)) = (right.as_ref(), as_row(left)) else {
+                return Ok(None);
+            };
+            (
+                format!("(SELECT {} FROM {})", compared(&row, op)?, named(row.len())),
+                row,
+                rows,
+            )
+        }
+        Expr::Function(ast::Function {
+            name,
+            args: FunctionArguments::Subquery(rows),
+            ..
+        }) if name.to_string().eq_ignore_ascii_case("array") => {
+            return collected(rows.as_ref().clone()).map(Some);
+        }
+        _ => return Ok(None),
+    };
+    fill(&template, &row, Some(rows)).map(Some)
+}
+
+fn as_row(expr: &Expr) -> Option<Vec<Expr>> {
+    match expr {
+        Expr::Tuple(row) => Some(row.clone()),
+        Expr::Nested(inner) => as_row(inner),
+        Expr::Function(ast::Function {
+            name,
+            args: FunctionArguments::List(list),
+            ..
+        }) if name.to_string().eq_ignore_ascii_case("row") => {
+            list.args.iter().map(plain_argument).collect()
+        }
+        _ => None,
+    }
+}
+
+fn plain_argument(argument: &FunctionArg) -> Option<Expr> {
+    match argument {
+        FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) => Some(value.clone()),
+        _ => None,
+    }
+}
+
+/// The subquery as a table whose columns are `__c0` and so on. DataFusion checks their number.
+fn named(columns: usize) -> String {
+    let names: Vec<_> = (0..columns).map(|index| format!("__c{index}")).collect();
+    format!("({ROWS}) AS __named ({})", names.join(", "))
+}
+
+/// Compares `row` with a row of [`named`] columns. An order is decided by the first that differ.
+fn compared(row: &[Expr], operator: &BinaryOperator) -> Result<String> {
+    use BinaryOperator::*;
+    let pair =
+        |index: usize, operator: &BinaryOperator| format!("{} {operator} __c{index}", part(index));
+    let last = row
+        .len()
+        .checked_sub(1)
+        .ok_or_else(|| unsupported("an empty row"))?;
+    (0..last)
+        .rev()
+        .try_fold(format!("({})", pair(last, operator)), |rest, index| {
+            Ok(match operator {
+                Eq => format!("({} AND {rest})", pair(index, &Eq)),
+                NotEq => format!("({} OR {rest})", pair(index, &NotEq)),
+                Lt | LtEq => format!("({} OR {} AND {rest})", pair(index, &Lt), pair(index, &Eq)),
+                Gt | GtEq => format!("({} OR {} AND {rest})", pair(index, &Gt), pair(index, &Eq)),
+                other => return Err(unsupported(format_args!("the operator {other} on rows"))),
+            })
+        })
+}
+
+/// True if `test` is for some row, and else NULL if it is NULL for some.
+fn any(test: &str, columns: usize) -> String {
+    let search = format!("SELECT 1 FROM {} WHERE {test}", named(columns));
+    format!("(EXISTS ({search}) OR NULL AND EXISTS ({search} IS NULL))")
+}
+
+/// An aggregate follows no order but its own, so it is given the subquery's.
+fn collected(mut rows: Query) -> Result<Expr> {
+    if let (SetExpr::Query(inner), None, None, None) = (
+        rows.body.as_ref(),
+        &rows.with,
+        &rows.order_by,
+        &rows.limit_clause,
+    ) {
+        return collected(inner.as_ref().clone());
+    }
+    let keys = match rows.order_by.as_ref().map(|order| &order.kind) {
+        Some(OrderByKind::Expressions(keys)) => keys.clone(),
+        _ => Vec::new(),
+    };
+    let (mut columns, mut order) = (1, Vec::new());
+    for key in keys {
+        let column = match rows.body.as_mut() {
+            SetExpr::Select(select) if !names_output(&key.expr, select.projection.first()) => {
+                let alias = Ident::new(format!("__key{columns}"));
+                select.projection.push(SelectItem::ExprWithAlias {
+                    expr: key.expr,
+                    alias,
+                });
+                columns += 1;
+                columns - 1
+            }
+            _ => 0,
+        };
+        order.push(format!("__c{column}{}", key.options));
+    }
+    let order = if order.is_empty() {
+        String::new()
+    } else {
+        format!(" ORDER BY {}", order.join(", "))
+    };
+    let template = format!(
+        "coalesce((SELECT array_agg(__c0{order}) FROM {}), make_array())",
+        named(columns)
+    );
+    fill(&template, &[], Some(&rows))
+}
+
+fn names_output(key: &Expr, output: Option<&SelectItem>) -> bool {
+    match (key, output) {
+        (Expr::Value(_), _) => true,
+        (Expr::Identifier(name), Some(SelectItem::ExprWithAlias { alias, .. }))
+            if normalize_identifier(name) == normalize_identifier(alias) =>
+        {
+            true
+        }
+        (_, Some(SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. })) => {
+            key == expr
+        }
+        _ => false,
+    }
+}
+
+/// DataFusion computes a table function while it plans, but `unnest` for each row.
+fn as_unnest(table: &TableFactor) -> Option<TableFactor> {
+    let plain = |arguments: &[FunctionArg]| {
+        arguments
+            .iter()
+            .map(plain_argument)
+            .collect::<Option<Vec<_>>>()
+    };
+    let (function, mut array_exprs, alias) = match table {
+        TableFactor::Function {
+            name,
+            args,
+            alias,
+            with_ordinality: false,
+            ..
+        } => (name.to_string(), plain(args)?, alias),
+        TableFactor::Table {
+            name,
+            args: Some(args),
+            alias,
+            with_ordinality: false,
+            ..
+        } => (name.to_string(), plain(&args.args)?, alias),
+        TableFactor::UNNEST {
+            array_exprs,
+            alias,
+            with_offset: false,
+            with_ordinality: false,
+            ..
+        } => ("unnest".to_owned(), array_exprs.clone(), alias),
+        _ => return None,
+    };
+    let (function, mut alias) = (function.to_lowercase(), alias.clone());
+    if function == "generate_series" && array_exprs.iter().any(reads_column) {
+        array_exprs = vec![call(&function, &array_exprs)?];
+        alias.get_or_insert(ast::TableAlias {
+            explicit: true,
+            name: Ident::new(function),
+            columns: Vec::new(),
+            at: None,
+        });
+    } else if function != "unnest" {
+        return None;
+    }
+    for array in &mut array_exprs {
+        // DataFusion does not look for outer columns in an array that is written out.
+        if let Expr::Array(written) = array
+            && written.elem.iter().any(reads_column)
+        {
+            *array = call("make_array", &written.elem)?;
+        }
+    }
+    if let Some(alias) = alias
+        .as_mut()
+        .filter(|alias| alias.columns.is_empty() && array_exprs.len() == 1)
+    {
+        alias.columns.push(ast::TableAliasColumnDef {
+            name: alias.name.clone(),
+            data_type: None,
+        });
+    }
+    Some(TableFactor::UNNEST {
+        alias,
+        array_exprs,
+        with_offset: false,
+        with_offset_alias: None,
+        with_ordinality: false,
+    })
+}
+
+fn call(function: &str, arguments: &[Expr]) -> Option<Expr> {
+    let parts: Vec<_> = (0..arguments.len()).map(part).collect();
+    fill(
+        &format!("{function}({})", parts.join(", ")),
+        arguments,
+        None,
+    )
+    .ok()
+}

@@ -1,0 +1,273 @@
+//! Serializes the plan nodes that read Plait tables, for `datafusion-proto`.
+//!
+//! A table is named by its id. A decoded plan reads it as the codec's session sees it when it runs.
+
+use std::fmt;
+use std::sync::{Arc, Weak};
+
+use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::common::{DataFusionError, Result, not_impl_err, plan_datafusion_err};
+use datafusion::execution::TaskContext;
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::{ExecutionPlan, replace_children_if_necessary};
+use datafusion_proto::physical_plan::{
+    AsExecutionPlan, PhysicalExtensionCodec, PhysicalPlanDecodeContext,
+    PhysicalProtoConverterExtension,
+};
+use datafusion_proto::protobuf::{self, PhysicalExprNode, PhysicalPlanNode};
+use parking_lot::Mutex;
+use plaitdb_optimizer::internal::KeyFilterInput;
+use plaitdb_storage::TableId;
+use prost::Message;
+use serde::{Deserialize, Serialize};
+
+use crate::catalog::IndexDefinition;
+use crate::index::{IndexJoinExec, IndexScanExec, Lookup, Pass, SentPass};
+use crate::runs::Runs;
+use crate::scan::{ScanExec, TableRead};
+use crate::session::Session;
+
+type Plan = Arc<dyn ExecutionPlan>;
+type Converter<'a> = &'a dyn PhysicalProtoConverterExtension;
+
+/// Expressions, schemas and plans within it are protobuf messages.
+#[derive(Serialize, Deserialize)]
+struct Sent {
+    table: u64,
+    schema: Vec<u8>,
+    projection: Vec<usize>,
+    filters: Vec<Vec<u8>>,
+    way: Way,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Way {
+    Scan {
+        partitions: usize,
+        dictionaries: Vec<usize>,
+        /// Each filter's number and column.
+        key_filters: Vec<(u32, usize)>,
+    },
+    Index {
+        passes: Vec<SentPass>,
+        entries: f64,
+    },
+    Join {
+        join: Vec<u8>,
+        index: u64,
+        keys: Vec<(Vec<u8>, i128)>,
+        most_outer_rows: usize,
+    },
+}
+
+pub struct TableCodec {
+    session: Arc<Session>,
+    /// Shared by the scans that it has decoded, so that those of one run read one snapshot.
+    runs: Mutex<Weak<Runs>>,
+}
+
+impl TableCodec {
+    pub fn new(session: Arc<Session>) -> Self {
+        Self {
+            session,
+            runs: Mutex::default(),
+        }
+    }
+
+    fn encode_expr(&self, expr: &Arc<dyn PhysicalExpr>, converter: Converter) -> Result<Vec<u8>> {
+        Ok(converter
+            .physical_expr_to_proto(expr, self)?
+            .encode_to_vec())
+    }
+
+    fn way(&self, node: &Plan, converter: Converter) -> Result<(Arc<TableRead>, Way)> {
+        if let Some(scan) = node.downcast_ref::<ScanExec>() {
+            let schema = scan.schema();
+            let is_coded = |column: &usize| {
+                matches!(schema.field(*column).data_type(), DataType::Dictionary(..))
+            };
+            let way = Way::Scan {
+                partitions: scan.partition_count(),
+                dictionaries: (0..schema.fields().len()).filter(is_coded).collect(),
+                key_filters: scan
+                    .key_filters
+                    .iter()
+                    .map(|filter| (filter.number(), filter.column()))
+                    .collect(),
+            };
+            return Ok((scan.read.clone(), way));
+        }
+        if let Some(scan) = node.downcast_ref::<IndexScanExec>() {
+            let passes = scan.passes.iter().map(Pass::sent).collect();
+            return Ok((
+                scan.read.clone(),
+                Way::Index {
+                    passes,
+                    entries: scan.entries,
+                },
+            ));
+        }
+        let Some(IndexJoinExec { join, lookup, .. }) = node.downcast_ref() else {
+            return not_impl_err!("serializing {}", node.name());
+        };
+        let keys = lookup
+            .keys
+            .iter()
+            .map(|(key, factor)| Ok((self.encode_expr(key, converter)?, *factor)));
+        // Its left input is sent as this node's own.
+        let [outer, inner] = [0, 1].map(|side| join.children()[side].clone());
+        let join = replace_children_if_necessary(
+            join.clone(),
+            vec![Arc::new(EmptyExec::new(outer.schema())), inner],
+        )?;
+        let way = Way::Join {
+            join: converter
+                .execution_plan_to_proto(&join, self)?
+                .encode_to_vec(),
+            index: lookup.index.tree_id,
+            keys: keys.collect::<Result<_>>()?,
+            most_outer_rows: lookup.most_outer_rows,
+        };
+        Ok((lookup.read.clone(), way))
+    }
+
+    fn runs(&self) -> Arc<Runs> {
+        let mut shared = self.runs.lock();
+        let runs = shared.upgrade().unwrap_or_else(|| Runs::new(&self.session));
+        *shared = Arc::downgrade(&runs);
+        runs
+    }
+}
+
+impl PhysicalExtensionCodec for TableCodec {
+    fn try_encode(&self, node: Plan, out: &mut Vec<u8>, converter: Converter) -> Result<()> {
+        let (read, way) = self.way(&node, converter)?;
+        if read.lock.is_some() {
+            return not_impl_err!("serializing a plan that locks rows");
+        }
+        let sent = Sent {
+            table: read.table.id().0,
+            schema: protobuf::Schema::try_from(read.table_schema.as_ref())?.encode_to_vec(),
+            projection: read.projection.clone(),
+            filters: read
+                .filters
+                .iter()
+                .map(|filter| self.encode_expr(filter, converter))
+                .collect::<Result<_>>()?,
+            way,
+        };
+        serde_json::to_writer(out, &sent).map_err(damaged)
+    }
+
+    fn try_decode(
+        &self,
+        bytes: &[u8],
+        inputs: &[Plan],
+        context: &TaskContext,
+        converter: Converter,
+    ) -> Result<Plan> {
+        let sent: Sent = serde_json::from_slice(bytes).map_err(damaged)?;
+        let context = PhysicalPlanDecodeContext::new(context, self);
+        let expr = |bytes: &[u8], schema: &Schema| {
+            converter.proto_to_physical_expr(
+                &PhysicalExprNode::decode(bytes).map_err(damaged)?,
+                schema,
+                &context,
+            )
+        };
+        let schema = Schema::try_from(&protobuf::Schema::decode(&*sent.schema).map_err(damaged)?)?;
+        let table = self
+            .session
+            .catalog()
+            .table_by_id(TableId(sent.table))
+            .cloned();
+        let table = table
+            .filter(|table| *table.schema() == schema)
+            .ok_or_else(changed)?;
+        let filters = sent
+            .filters
+            .iter()
+            .map(|filter| expr(filter, &schema))
+            .collect::<Result<_>>()?;
+        let read = Arc::new(TableRead::decoded(
+            self.runs(),
+            table,
+            sent.projection,
+            filters,
+        )?);
+        let index = |id: u64| -> Result<IndexDefinition> {
+            let mut indexes = read.table.indexes().iter();
+            indexes
+                .find(|index| index.tree_id == id)
+                .cloned()
+                .ok_or_else(changed)
+        };
+        Ok(match (sent.way, inputs) {
+            (
+                Way::Scan {
+                    partitions,
+                    dictionaries,
+                    key_filters,
+                },
+                [],
+            ) => {
+                let mut scan = ScanExec::with_partitions(read, partitions.max(1))?
+                    .with_dictionaries(&dictionaries);
+                let input = |(number, column)| KeyFilterInput::new(number, column, &scan.schema());
+                scan.key_filters = key_filters.into_iter().map(input).collect();
+                Arc::new(scan)
+            }
+            (Way::Index { passes, entries }, []) => {
+                let passes = passes
+                    .into_iter()
+                    .map(|pass| Ok(Pass::received(index(pass.index)?, pass)));
+                let passes = passes.collect::<Result<_>>()?;
+                Arc::new(IndexScanExec::new(read, passes, entries))
+            }
+            (
+                Way::Join {
+                    join,
+                    index: id,
+                    keys,
+                    most_outer_rows,
+                },
+                [outer],
+            ) => {
+                let join = converter
+                    .proto_to_execution_plan(&PhysicalPlanNode::try_decode(&join)?, &context)?;
+                let keys = keys
+                    .into_iter()
+                    .map(|(key, factor)| Ok((expr(&key, &outer.schema())?, factor)));
+                let (keys, index) = (keys.collect::<Result<_>>()?, index(id)?);
+                Arc::new(IndexJoinExec::new(
+                    outer.clone(),
+                    join,
+                    Lookup {
+                        read,
+                        index,
+                        keys,
+                        most_outer_rows,
+                    },
+                ))
+            }
+            _ => return Err(damaged("a node has the wrong number of inputs")),
+        })
+    }
+}
+
+impl fmt::Debug for TableCodec {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("TableCodec").finish_non_exhaustive()
+    }
+}
+
+fn damaged(cause: impl fmt::Display) -> DataFusionError {
+    plan_datafusion_err!("the serialized plan is damaged: {cause}")
+}
+
+fn changed() -> DataFusionError {
+    plan_datafusion_err!(
+        "a table or index of the serialized plan has since been changed or dropped"
+    )
+}

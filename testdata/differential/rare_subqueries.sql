@@ -1,0 +1,70 @@
+-- Subqueries of rarer shapes. Rows are compared in order if a statement has a LIMIT anywhere.
+CREATE TABLE a (id integer PRIMARY KEY, k integer, v integer)
+CREATE TABLE b (id integer PRIMARY KEY, k integer, v integer)
+CREATE TABLE edges (parent integer, child integer)
+INSERT INTO a VALUES (1, 1, 10), (2, 1, 20), (3, 2, 10), (4, 2, NULL), (5, 3, 0), (6, NULL, 30), (7, NULL, NULL), (8, 4, 40)
+INSERT INTO b VALUES (1, 1, 10), (2, 1, 10), (3, 1, 15), (4, 2, 5), (5, 2, NULL), (6, 4, 40), (7, NULL, 30), (8, 6, 60)
+INSERT INTO edges VALUES (1, 2), (1, 3), (2, 4), (3, 4), (4, 5), (6, 7), (7, 6)
+-- An aggregate of outer columns alone belongs to the outer query.
+SELECT (SELECT sum(a.v)) AS total FROM a
+SELECT (SELECT max(a.v) FROM b WHERE b.id = 1) AS top FROM a
+SELECT k, (SELECT count(*) FROM b WHERE b.v < max(a.v)) AS n FROM a GROUP BY k
+SELECT k, (SELECT sum(a.v) + sum(b.v) FROM b WHERE b.k = a.k) AS total FROM a GROUP BY k
+SELECT k FROM a GROUP BY k HAVING EXISTS (SELECT 1 FROM b WHERE b.v = min(a.v))
+SELECT id FROM a WHERE EXISTS (SELECT 1 FROM b WHERE b.v = min(a.v))
+SELECT k, (SELECT count(*) FROM b WHERE b.v = a.v) AS n FROM a GROUP BY k
+SELECT id, (SELECT count(*) FROM b WHERE b.v = a.v) AS n FROM a GROUP BY id
+-- Correlated recursion.
+SELECT id, (WITH RECURSIVE below (node) AS (SELECT a.id UNION SELECT child FROM edges JOIN below ON parent = node) SELECT count(*) FROM below) AS n FROM a
+SELECT id, (WITH RECURSIVE steps (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM steps WHERE n < a.k) SELECT sum(n) FROM steps) AS total FROM a
+SELECT id FROM a WHERE 5 IN (WITH RECURSIVE below (node) AS (SELECT child FROM edges WHERE parent = a.k UNION ALL SELECT child FROM edges JOIN below ON parent = node) SELECT node FROM below)
+SELECT a.id, l.n FROM a, LATERAL (WITH RECURSIVE halves (n) AS (SELECT a.v UNION ALL SELECT n / 2 FROM halves WHERE n > 9) SELECT n FROM halves) l
+WITH RECURSIVE below (node) AS (SELECT 1 UNION SELECT child FROM edges JOIN below ON parent = node WHERE EXISTS (SELECT 1 FROM b WHERE b.k = child)) SELECT node FROM below
+-- In the condition of a full join.
+SELECT a.id AS one, b.id AS other FROM a FULL JOIN b ON a.k = b.k AND b.v > (SELECT min(v) FROM b)
+SELECT a.id AS one, b.id AS other FROM a FULL JOIN b ON a.k = b.k AND EXISTS (SELECT 1 FROM edges WHERE child = a.id)
+SELECT a.id AS one, b.id AS other FROM a FULL JOIN b ON a.k = b.k AND EXISTS (SELECT 1 FROM edges WHERE parent = a.id AND child = b.id)
+SELECT a.id AS one, b.id AS other FROM a FULL JOIN b ON b.id = (SELECT max(child) FROM edges WHERE parent = a.id)
+-- Rows of several values.
+SELECT id FROM a WHERE (k, v) IN (SELECT k, v FROM b)
+SELECT id FROM a WHERE (k, v) NOT IN (SELECT k, v FROM b)
+SELECT id FROM a WHERE (k, v) NOT IN (SELECT k, v FROM b WHERE k IS NOT NULL)
+SELECT id, (k, v) IN (SELECT k, v FROM b) AS found FROM a
+SELECT id, (k, v) NOT IN (SELECT k, v FROM b WHERE b.id < a.id) AS absent FROM a
+SELECT id FROM a WHERE (k, v) = ANY (SELECT k, max(v) FROM b GROUP BY k)
+SELECT id, (k, v) < ALL (SELECT k, v FROM b WHERE k > 1) AS lowest FROM a
+SELECT id FROM a WHERE (k, v) = (SELECT k, v FROM b WHERE b.id = a.id)
+SELECT id FROM a WHERE (k, v) IN (SELECT k FROM b)
+SELECT id FROM a WHERE k IN (SELECT k, v FROM b)
+SELECT (SELECT k, v FROM b WHERE id = 1) AS pair
+-- ARRAY of a subquery.
+SELECT ARRAY(SELECT v FROM b ORDER BY v DESC) AS items
+SELECT ARRAY(SELECT v FROM b WHERE false) AS items
+SELECT id, ARRAY(SELECT v FROM b WHERE b.k = a.k ORDER BY b.id DESC) AS items FROM a
+SELECT id, ARRAY(SELECT DISTINCT v FROM b WHERE b.k <= a.k ORDER BY v LIMIT 2) AS items FROM a ORDER BY id
+SELECT id FROM a WHERE v = ANY (ARRAY(SELECT v FROM b WHERE b.k = a.k))
+-- Limits that are not constants. NULL means none.
+SELECT id, (SELECT sum(id) FROM (SELECT id FROM b ORDER BY id LIMIT a.k) few) AS total FROM a ORDER BY id
+SELECT id, (SELECT id FROM b ORDER BY id LIMIT 1 OFFSET a.k) AS next FROM a ORDER BY id
+SELECT a.id, l.id AS other FROM a LEFT JOIN LATERAL (SELECT id FROM b WHERE b.k = a.k ORDER BY id LIMIT a.id - 1) l ON true ORDER BY 1, 2
+SELECT id FROM a WHERE EXISTS (SELECT 1 FROM b LIMIT a.v) ORDER BY id
+SELECT id FROM a WHERE EXISTS (SELECT 1 FROM b OFFSET a.v)
+-- Series that depend on the row.
+SELECT id, n FROM a, generate_series(1, a.k) AS series (n)
+SELECT id, n FROM a LEFT JOIN LATERAL generate_series(a.id, a.k + 1) AS series (n) ON true
+SELECT id, n FROM a CROSS JOIN LATERAL generate_series(a.v, 0, -15) AS series (n)
+SELECT id, m, n FROM a, generate_series(1, a.k) AS outer_series (m), generate_series(m, a.k) AS inner_series (n)
+SELECT id, (SELECT sum(n) FROM generate_series(1, a.v) AS series (n)) AS total FROM a
+-- Other operators above an outer reference.
+SELECT a.id, l.k, l.v FROM a, LATERAL (SELECT DISTINCT ON (k) k, v FROM b WHERE b.v <= a.v ORDER BY k, v DESC) l
+SELECT a.id, l.v, l.n FROM a, LATERAL (SELECT v, count(*) AS n FROM b WHERE b.k = a.k GROUP BY ROLLUP (v)) l
+-- Parts of a statement that do not print as they parse.
+SELECT ARRAY(SELECT - -v AS x FROM b ORDER BY X DESC) AS items, ARRAY((SELECT k + 1 FROM b ORDER BY k + 1)) AS others
+SELECT id, e FROM a, unnest(ARRAY[a.k, a.v]) e WHERE ROW(k, v) IN (SELECT k, v FROM b)
+-- Aggregates that differ only in a subquery, and one in a subquery's own ORDER BY.
+SELECT count(*) FILTER (WHERE EXISTS (SELECT 1 FROM b WHERE b.k = a.k)) AS p, count(*) FILTER (WHERE EXISTS (SELECT 1 FROM b WHERE b.v = a.v)) AS q FROM a
+SELECT id, (SELECT b.k FROM b GROUP BY b.k ORDER BY max(b.id) DESC LIMIT 1) AS last FROM b ORDER BY id
+-- A volatile value is drawn once for each row.
+SELECT count(*) AS n FROM generate_series(1, 200) g (i) WHERE nullif(floor(random() * 2)::integer, 0) NOT IN (SELECT 1 UNION SELECT 2)
+CREATE VIEW leftovers AS SELECT k FROM a EXCEPT ALL SELECT k FROM b
+SELECT k FROM leftovers
