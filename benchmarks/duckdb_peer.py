@@ -13,6 +13,8 @@ import duckdb
 
 def connect(request: dict[str, Any]) -> duckdb.DuckDBPyConnection:
     connection = duckdb.connect(request["path"], config={"threads": request["threads"]})
+    # As in PostgreSQL and in Plait.
+    connection.execute("SET integer_division = true")
     # The bar would be drawn among the replies.
     return connection.execute("SET enable_progress_bar = false")
 
@@ -23,7 +25,7 @@ def load(request: dict[str, Any]) -> dict[str, Any]:
     with connect(request) as connection:
         for statement in request["statements"]:
             connection.execute(statement)
-    return {"seconds": time.perf_counter() - started, "version": duckdb.__version__}
+    return {"seconds": time.perf_counter() - started}
 
 
 def query(connection: duckdb.DuckDBPyConnection, sql: str) -> dict[str, Any]:

@@ -2,6 +2,9 @@
 
 pub type Rows = Vec<Vec<String>>;
 
+/// The official answers have two decimals.
+pub const HALF_A_CENT: f64 = 0.00501;
+
 /// `tpchgen`'s copy of answer 11 cuts the keys to four digits, so the engines check each other there.
 pub fn official(number: usize, scale: f64) -> Option<Rows> {
     let text = tpchgen::q_and_a::answers_sf1::answer(number as i32)
@@ -15,7 +18,7 @@ pub fn official(number: usize, scale: f64) -> Option<Rows> {
 }
 
 /// Rows that tie may come in any order, so both sides are sorted first.
-pub fn compare(found: &Rows, expected: &Rows) -> Result<(), String> {
+pub fn compare(found: &Rows, expected: &Rows, tolerance: f64) -> Result<(), String> {
     if found.len() != expected.len() {
         return Err(format!("{} rows, expected {}", found.len(), expected.len()));
     }
@@ -24,7 +27,7 @@ pub fn compare(found: &Rows, expected: &Rows) -> Result<(), String> {
             || !found
                 .iter()
                 .zip(&expected)
-                .all(|(one, other)| agree(one, other))
+                .all(|(one, other)| agree(one, other, tolerance))
         {
             return Err(format!("{found:?}, expected {expected:?}"));
         }
@@ -42,11 +45,11 @@ fn sorted(rows: &Rows) -> Vec<Vec<&str>> {
     rows
 }
 
-/// The official answers have two decimals, and the specification allows sums to be slightly off.
-fn agree(one: &str, other: &str) -> bool {
+/// The specification allows sums to be slightly off.
+fn agree(one: &str, other: &str, tolerance: f64) -> bool {
     match (one.parse::<f64>(), other.parse::<f64>()) {
         (Ok(one), Ok(number)) if other.contains('.') => {
-            (one - number).abs() <= 0.00501_f64.max(number.abs() * 2e-7)
+            (one - number).abs() <= tolerance.max(number.abs() * 2e-7)
         }
         _ => one == other,
     }
@@ -61,9 +64,9 @@ mod tests {
         let expected = official(1, 1.0).unwrap();
         let mut found = expected.clone();
         found.reverse();
-        assert_eq!(compare(&found, &expected), Ok(()));
+        assert_eq!(compare(&found, &expected, HALF_A_CENT), Ok(()));
         found[0][6] = "25.53".to_owned();
-        assert!(compare(&found, &expected).is_err());
-        assert!(compare(&expected[1..].to_vec(), &expected).is_err());
+        assert!(compare(&found, &expected, HALF_A_CENT).is_err());
+        assert!(compare(&expected[1..].to_vec(), &expected, HALF_A_CENT).is_err());
     }
 }

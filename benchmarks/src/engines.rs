@@ -6,26 +6,36 @@ use std::time::Instant;
 
 use plaitdb::datafusion::arrow::array::RecordBatch;
 use plaitdb::datafusion::datasource::MemTable;
+use plaitdb::datafusion::execution::SessionStateBuilder;
 use plaitdb::datafusion::prelude::{ParquetReadOptions, SessionConfig, SessionContext};
 use plaitdb::{Connection, TextFormatter};
 
 use crate::Result;
 use crate::answers::Rows;
-use crate::duckdb::DuckDb;
-use crate::loading::{TABLES, Workspace};
+use crate::loading::Workspace;
+use crate::peer::Peer;
 
 pub enum Engine {
     Plait(Connection),
     DataFusion(SessionContext),
-    DuckDb(DuckDb, PathBuf),
+    Peer(Peer, PathBuf),
 }
 
 impl Engine {
-    pub async fn on_parquet(workspace: &Workspace, threads: usize) -> Result<Self> {
-        let context = stock_context(threads);
-        for table in TABLES {
+    /// With its name.
+    pub fn duckdb(mut peer: Peer, path: PathBuf) -> Result<(String, Self)> {
+        let (_, version) = peer.query(&path, "SELECT ltrim(version(), 'v')")?;
+        Ok((
+            format!("DuckDB {}", version.concat().concat()),
+            Self::Peer(peer, path),
+        ))
+    }
+
+    pub async fn on_parquet(workspace: &Workspace, context: SessionContext) -> Result<Self> {
+        for table in workspace.tables() {
+            let path = workspace.parquet(table).display().to_string();
             context
-                .register_parquet(table, workspace.parquet(table), ParquetReadOptions::new())
+                .register_parquet(table, path, ParquetReadOptions::new())
                 .await?;
         }
         Ok(Self::DataFusion(context))
@@ -33,9 +43,10 @@ impl Engine {
 
     pub async fn in_memory(workspace: &Workspace, threads: usize) -> Result<Self> {
         let context = stock_context(threads);
-        for table in TABLES {
+        for table in workspace.tables() {
+            let path = workspace.parquet(table).display().to_string();
             let rows = context
-                .read_parquet(workspace.parquet(table), ParquetReadOptions::new())
+                .read_parquet(path, ParquetReadOptions::new())
                 .await?;
             let schema = rows.schema().inner().clone();
             context.register_table(
@@ -54,13 +65,19 @@ impl Engine {
         let batches = match self {
             Self::Plait(connection) => connection.query(sql).await?,
             Self::DataFusion(context) => context.sql(sql).await?.collect().await?,
-            Self::DuckDb(duckdb, path) => return duckdb.query(path, sql),
+            Self::Peer(peer, path) => return peer.query(path, sql),
         };
         Ok((started.elapsed().as_secs_f64(), as_text(&batches, "")?))
     }
 }
 
-fn stock_context(threads: usize) -> SessionContext {
+/// Stock DataFusion with nothing but the optimizer crate added.
+pub fn optimized_context(threads: usize) -> SessionContext {
+    let builder = SessionStateBuilder::from(stock_context(threads).state());
+    plaitdb_optimizer::with_optimizer(builder).build().into()
+}
+
+pub fn stock_context(threads: usize) -> SessionContext {
     let mut config = SessionConfig::new().with_target_partitions(threads);
     // With floats, `0.06 + 0.01` falls short of 0.07 and query 6 gives a wrong answer.
     config.options_mut().sql_parser.parse_float_as_decimal = true;

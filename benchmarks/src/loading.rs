@@ -6,15 +6,12 @@ use std::time::Instant;
 
 use plaitdb::OpenOptions;
 
-use crate::duckdb::DuckDb;
+use crate::peer::Peer;
 use crate::{Result, median};
 
-pub const TABLES: [&str; 8] = [
-    "region", "nation", "part", "supplier", "partsupp", "customer", "orders", "lineitem",
-];
-pub const DUCKDB_FILE: &str = "tpch.duckdb";
+pub const DUCKDB_FILE: &str = "peer.duckdb";
 
-const SCHEMA: &str = include_str!("../../crates/plaitdb/src/statements/tpch.sql");
+const TPCH_SCHEMA: &str = include_str!("../../crates/plaitdb/src/statements/tpch.sql");
 const OPENINGS: usize = 51;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -33,72 +30,115 @@ impl fmt::Display for Keys {
     }
 }
 
+/// One data set's Parquet files, and the databases that are loaded from them.
 pub struct Workspace {
     directory: PathBuf,
+    /// Each table's name, its CREATE TABLE up to the last column, and its key.
+    tables: Vec<[String; 3]>,
+}
+
+pub fn literal(path: &Path) -> String {
+    format!("'{}'", path.display().to_string().replace('\'', "''"))
 }
 
 impl Workspace {
+    pub fn new(directory: PathBuf) -> Result<Self> {
+        std::fs::create_dir_all(&directory)?;
+        Ok(Self {
+            directory,
+            tables: Vec::new(),
+        })
+    }
+
     /// DuckDB writes the files: from row groups of another size than its own it loads at half the
     /// speed, into a file twice as large.
-    pub async fn generate(
+    pub async fn tpch(
         directory: &Path,
         scale: f64,
         options: &OpenOptions,
-        duckdb: &mut DuckDb,
+        duckdb: &mut Peer,
     ) -> Result<Self> {
-        let workspace = Self {
-            directory: directory.to_owned(),
-        };
-        // One thread keeps the rows in the generator's order.
-        let connection = options
-            .clone()
-            .threads(1)
-            .open(workspace.path("generated"))?
-            .connect();
-        connection.execute(&format!("CALL tpch({scale})")).await?;
-        for table in TABLES {
-            let (export, file) = (
-                workspace.parquet_literal("export"),
-                workspace.parquet_literal(table),
+        let mut workspace = Self::new(directory.join(format!("tpch-{scale}")))?;
+        for (columns, key) in TPCH_SCHEMA
+            .split(';')
+            .filter_map(|table| table.split_once(",\n    PRIMARY KEY ("))
+        {
+            let name = columns
+                .split_once("CREATE TABLE ")
+                .and_then(|(_, rest)| rest.split_whitespace().next());
+            workspace.add_table(
+                name.ok_or("a table without a name")?,
+                columns,
+                key.trim_end_matches([')', '\n']),
             );
-            connection
-                .execute(&format!("COPY {table} TO {export}"))
-                .await?;
-            duckdb.load(
-                Path::new(":memory:"),
-                &[format!("COPY (FROM {export}) TO {file}")],
-            )?;
+        }
+        if workspace.lacks("files") {
+            // One thread keeps the rows in the generator's order.
+            let generated = tempfile::tempdir_in(&workspace.directory)?;
+            let connection = options.clone().threads(1).open(generated.path())?.connect();
+            connection.execute(&format!("CALL tpch({scale})")).await?;
+            for table in workspace.tables() {
+                let (export, file) = (
+                    literal(&workspace.parquet("export")),
+                    literal(&workspace.parquet(table)),
+                );
+                connection
+                    .execute(&format!("COPY {table} TO {export}"))
+                    .await?;
+                duckdb.load(
+                    Path::new(":memory:"),
+                    &[format!("COPY (FROM {export}) TO {file}")],
+                )?;
+            }
+            workspace.note_made("files")?;
         }
         Ok(workspace)
+    }
+
+    pub fn add_table(&mut self, name: &str, columns: &str, key: &str) {
+        self.tables.push([name, columns, key].map(str::to_owned));
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = &str> {
+        self.tables.iter().map(|[name, ..]| name.as_str())
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
         self.directory.join(name)
     }
 
-    pub fn parquet(&self, table: &str) -> String {
-        self.path(&format!("{table}.parquet")).display().to_string()
+    pub fn parquet(&self, table: &str) -> PathBuf {
+        self.path(&format!("{table}.parquet"))
     }
 
-    fn parquet_literal(&self, table: &str) -> String {
-        format!("'{}'", self.parquet(table).replace('\'', "''"))
+    /// Whether no earlier run has finished making it.
+    pub fn lacks(&self, part: &str) -> bool {
+        !self.path(&format!("{part}.made")).exists()
+    }
+
+    pub fn note_made(&self, part: &str) -> Result<()> {
+        Ok(std::fs::write(self.path(&format!("{part}.made")), "")?)
     }
 
     /// The same SQL serves both databases.
     fn load_statements(&self, keys: Keys) -> Vec<String> {
-        let definitions = SCHEMA
-            .split(';')
-            .filter(|definition| !definition.trim().is_empty());
-        let definitions =
-            definitions.map(
-                |definition| match definition.split_once(",\n    PRIMARY KEY") {
-                    Some((columns, _)) if keys == Keys::None => format!("{columns})"),
-                    _ => definition.to_owned(),
-                },
-            );
-        let copies =
-            TABLES.map(|table| format!("COPY {table} FROM {}", self.parquet_literal(table)));
+        let definitions = self.tables.iter().map(|[_, columns, key]| match keys {
+            Keys::None => format!("{columns})"),
+            Keys::Primary => format!("{columns}, PRIMARY KEY ({key}))"),
+        });
+        let copies = self
+            .tables()
+            .map(|table| format!("COPY {table} FROM {}", literal(&self.parquet(table))));
         definitions.chain(copies).collect()
+    }
+
+    /// Loads both databases with their keys, unless an earlier run has.
+    pub async fn load_both(&self, options: &OpenOptions, duckdb: &mut Peer) -> Result<()> {
+        if self.lacks("databases") {
+            self.load_plait("plait", options, Keys::Primary).await?;
+            self.load_duckdb(duckdb, Keys::Primary)?;
+        }
+        self.note_made("databases")
     }
 
     pub async fn load_plait(&self, name: &str, options: &OpenOptions, keys: Keys) -> Result<f64> {
@@ -116,7 +156,7 @@ impl Workspace {
         Ok(started.elapsed().as_secs_f64())
     }
 
-    pub fn load_duckdb(&self, duckdb: &mut DuckDb, keys: Keys) -> Result<f64> {
+    pub fn load_duckdb(&self, duckdb: &mut Peer, keys: Keys) -> Result<f64> {
         let path = self.path(DUCKDB_FILE);
         if path.exists() {
             std::fs::remove_file(&path)?;

@@ -1,13 +1,18 @@
 //! Plait's benchmarks. Each runs Plait beside its peers, and checks every answer.
 
 mod answers;
-mod duckdb;
+mod chart;
 mod engines;
+mod joins;
 mod loading;
 mod logic_tests;
+mod peer;
 mod queries;
+mod race;
 mod report;
 mod rows;
+mod scaling;
+mod tpcds;
 mod tpch;
 
 use std::path::PathBuf;
@@ -34,6 +39,12 @@ struct Arguments {
     /// Where to make the working directory [default: the system's place for temporary files]
     #[arg(long, global = true)]
     directory: Option<PathBuf>,
+    /// Keep the data in --directory, and use what an earlier run has left there
+    #[arg(long, global = true, requires = "directory")]
+    keep: bool,
+    /// A directory for charts of each query's time
+    #[arg(long, global = true)]
+    charts: Option<PathBuf>,
     #[command(subcommand)]
     benchmark: Benchmark,
 }
@@ -45,6 +56,23 @@ enum Benchmark {
         #[arg(long, default_value_t = 1.0)]
         scale: f64,
     },
+    /// TPC-H beside DuckDB at this scale and at a tenth of it, and within 1 GB of memory
+    Scaling {
+        #[arg(long, default_value_t = 10.0)]
+        scale: f64,
+    },
+    /// The 99 queries of TPC-DS, beside DuckDB
+    Tpcds {
+        #[arg(long, default_value_t = 1.0)]
+        scale: f64,
+    },
+    /// The time to order joins, and the chosen order beside random ones
+    Joins {
+        /// The directory of the Join Order Benchmark's queries and schema
+        job: Option<PathBuf>,
+    },
+    #[command(hide = true)]
+    Peer { memory_bytes: usize },
     /// Reads and writes of single rows, beside SQLite
     Rows {
         /// The sizes of the table
@@ -61,6 +89,31 @@ enum Benchmark {
     },
 }
 
+/// The arguments, with every default filled in.
+struct Setup {
+    threads: usize,
+    runs: u32,
+    python: PathBuf,
+    directory: PathBuf,
+    charts: Option<PathBuf>,
+}
+
+impl Setup {
+    fn describe(&self) -> String {
+        format!("{} threads, median of {} runs", self.threads, self.runs)
+    }
+
+    fn draw(&self, name: &str, title: &str, times: &race::Times) -> Result<()> {
+        let path = self
+            .charts
+            .as_ref()
+            .map(|directory| directory.join(format!("{name}.svg")));
+        Ok(path.map_or(Ok(()), |path| {
+            std::fs::write(path, chart::draw(title, times))
+        })?)
+    }
+}
+
 fn main() -> Result<()> {
     let arguments = Arguments::parse();
     let threads = arguments
@@ -70,20 +123,34 @@ fn main() -> Result<()> {
         .worker_threads(threads)
         .enable_all()
         .build()?;
-    let directory = tempfile::tempdir_in(
-        arguments
-            .directory
-            .clone()
-            .unwrap_or_else(std::env::temp_dir),
-    )?;
+    let parent = arguments.directory.unwrap_or_else(std::env::temp_dir);
+    let temporary = (!arguments.keep)
+        .then(|| tempfile::tempdir_in(&parent))
+        .transpose()?;
+    let setup = Setup {
+        threads,
+        runs: arguments.runs,
+        python: arguments.python,
+        directory: temporary
+            .as_ref()
+            .map_or(parent, |directory| directory.path().to_owned()),
+        charts: arguments.charts,
+    };
     runtime.block_on(async {
         match &arguments.benchmark {
-            Benchmark::Tpch { scale } => {
-                tpch::benchmark(&arguments, directory.path(), *scale, threads).await
+            Benchmark::Tpch { scale } => tpch::benchmark(&setup, *scale).await,
+            Benchmark::Scaling { scale } => scaling::benchmark(&setup, *scale).await,
+            Benchmark::Tpcds { scale } => tpcds::benchmark(&setup, *scale).await,
+            Benchmark::Joins { job } => joins::benchmark(&setup, job.as_deref()).await,
+            Benchmark::Peer { memory_bytes } => {
+                peer::serve(
+                    plaitdb::OpenOptions::new()
+                        .threads(threads)
+                        .memory_bytes(*memory_bytes),
+                )
+                .await
             }
-            Benchmark::Rows { rows } => {
-                rows::benchmark(directory.path(), rows, arguments.runs).await
-            }
+            Benchmark::Rows { rows } => rows::benchmark(&setup.directory, rows, setup.runs).await,
             Benchmark::LogicTests { path, postgres } => {
                 logic_tests::run(path, postgres.as_deref()).await
             }

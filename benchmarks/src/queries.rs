@@ -1,6 +1,7 @@
 //! The 22 queries: the specification's templates, filled with its validation parameters.
 
-use crate::Result;
+use crate::race::Query;
+use crate::{Result, answers};
 
 /// The parameters of each query, and the number of rows that it asks for.
 const PARAMETERS: [(&str, Option<u32>); 22] = [
@@ -28,7 +29,18 @@ const PARAMETERS: [(&str, Option<u32>); 22] = [
     ("13,31,23,29,30,18,17", None),
 ];
 
-pub fn text(number: usize, scale: f64) -> Result<String> {
+pub fn all(scale: f64) -> Result<Vec<Query>> {
+    let query = |number| {
+        Ok(Query {
+            sql: text(number, scale)?,
+            answer: answers::official(number, scale),
+            tolerance: answers::HALF_A_CENT,
+        })
+    };
+    (1..=PARAMETERS.len()).map(query).collect()
+}
+
+fn text(number: usize, scale: f64) -> Result<String> {
     let template = tpchgen::q_and_a::queries::query(number as i32).ok_or("no such query")?;
     let (parameters, limit) = PARAMETERS[number - 1];
     let parameters = parameters.replace("{fraction}", &format!("{:.10}", 0.0001 / scale));

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::race::Times;
+
 /// A bound on Plait's figure divided by its peer's.
 #[derive(Clone, Copy)]
 pub enum Target {
@@ -78,17 +80,18 @@ impl fmt::Display for Report {
 }
 
 /// Milliseconds for each query and engine.
-pub fn per_query(engines: &[&str], seconds: &[Vec<f64>]) -> String {
+pub fn per_query(times: &Times) -> String {
     let mut lines = vec![
-        format!("| Query (ms) | {} |", engines.join(" | ")),
-        format!("|--:|{}", "--:|".repeat(engines.len())),
+        format!("| Query (ms) | {} |", times.engines.join(" | ")),
+        format!("|--:|{}", "--:|".repeat(times.engines.len())),
     ];
-    for (times, number) in seconds.iter().zip(1..) {
-        let cells: Vec<String> = times
+    for query in 0..times.seconds[0].len() {
+        let cells: Vec<_> = times
+            .seconds
             .iter()
-            .map(|seconds| format!("{:.0}", seconds * 1000.0))
+            .map(|seconds| format!("{:.0}", seconds[query] * 1000.0))
             .collect();
-        lines.push(format!("| {number} | {} |", cells.join(" | ")));
+        lines.push(format!("| {} | {} |", query + 1, cells.join(" | ")));
     }
     lines.join("\n")
 }
