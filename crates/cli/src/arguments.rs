@@ -45,7 +45,7 @@ pub(crate) struct Arguments {
     #[arg(long, value_enum, default_value_t)]
     pub format: Format,
 
-    /// Memory for the buffer pool and statements together, such as 4GB [default: 80% of the machine's]
+    /// Memory for the buffer pool and statements together, such as 4GB [default: 80% of the machine's or its cgroup's]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, global = true)]
     memory: Option<usize>,
 
