@@ -68,3 +68,5 @@ SELECT id, (SELECT b.k FROM b GROUP BY b.k ORDER BY max(b.id) DESC LIMIT 1) AS l
 SELECT count(*) AS n FROM generate_series(1, 200) g (i) WHERE nullif(floor(random() * 2)::integer, 0) NOT IN (SELECT 1 UNION SELECT 2)
 CREATE VIEW leftovers AS SELECT k FROM a EXCEPT ALL SELECT k FROM b
 SELECT k FROM leftovers
+-- The outer query's own USING column has no bearing on a subquery that joins tables with that name.
+SELECT id FROM a JOIN b USING (id) WHERE EXISTS (SELECT 1 FROM a x, b y WHERE x.id = a.id AND y.id = x.k)

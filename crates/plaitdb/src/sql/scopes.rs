@@ -32,6 +32,11 @@ pub(crate) fn resolve_scopes(
 ) -> Result<Resolved> {
     let mut walk = Walk {
         state,
+        outermost: if matches!(statement, ast::Statement::Query(_)) {
+            2
+        } else {
+            0
+        },
         scopes: Vec::new(),
         calls: Vec::new(),
         tests: Vec::new(),
@@ -80,6 +85,8 @@ struct Walk<'a> {
     state: &'a SessionState,
     /// One for each query, which its ORDER BY reads, and one for each SELECT.
     scopes: Vec<Scope>,
+    /// How many of them make up the statement's own query, which has no outer one.
+    outermost: usize,
     /// For each aggregate that is being visited, how many scopes it stands in, and the innermost of
     /// them that it reads.
     calls: Vec<(usize, Option<usize>)>,
@@ -237,7 +244,9 @@ impl VisitorMut for Walk<'_> {
     fn pre_visit_expr(&mut self, expr: &mut ast::Expr) -> ControlFlow<Error> {
         match &*expr {
             ast::Expr::Identifier(name) => {
-                if self.scopes.last().is_some_and(|scope| scope.merges_columns) {
+                if self.scopes.len() > self.outermost
+                    && self.scopes.last().is_some_and(|scope| scope.merges_columns)
+                {
                     self.resolved.bare_names.insert(normalize_identifier(name));
                 }
                 self.note_read(None);
