@@ -70,3 +70,21 @@ CREATE VIEW leftovers AS SELECT k FROM a EXCEPT ALL SELECT k FROM b
 SELECT k FROM leftovers
 -- The outer query's own USING column has no bearing on a subquery that joins tables with that name.
 SELECT id FROM a JOIN b USING (id) WHERE EXISTS (SELECT 1 FROM a x, b y WHERE x.id = a.id AND y.id = x.k)
+-- A volatile function in a correlated subquery is called anew for each outer row, even for equal ones.
+SELECT count(DISTINCT (SELECT random() + g.i * 0)) AS n FROM (SELECT i % 2 AS i FROM generate_series(1, 200) s (i)) g
+SELECT count(DISTINCT (SELECT j FROM generate_series(1, 4) t (j) WHERE j > g.i ORDER BY random() LIMIT 1)) AS n FROM (SELECT i / 1000 + 1 AS i FROM generate_series(1, 200) s (i)) g
+SELECT count(*) BETWEEN 100 AND 300 AS half FROM (SELECT i / 1000 + 1 AS i FROM generate_series(1, 400) s (i)) g WHERE EXISTS (SELECT 1 FROM generate_series(1, 3) t (j) WHERE j = g.i AND random() < 0.5)
+SELECT count(DISTINCT l.total) AS n FROM (SELECT i / 1000 + 1 AS i FROM generate_series(1, 50) s (i)) g, LATERAL (SELECT sum(random()) AS total FROM generate_series(1, 3) t (j) WHERE j >= g.i) l
+SELECT id, (SELECT count(*) FROM b WHERE b.k = a.k AND random() < 2) AS n, (SELECT max(v) FROM b WHERE b.v < a.v AND random() >= 0) AS below FROM a
+CREATE SEQUENCE tickets
+SELECT count(DISTINCT n) AS n, max(n) AS last FROM (SELECT (SELECT nextval('tickets') WHERE g.i > 0) AS n FROM (SELECT i % 2 AS i FROM generate_series(1, 20) s (i)) g) drawn
+-- Outer rows that a second run would not repeat.
+SELECT count(*) AS n FROM (SELECT random() AS r FROM generate_series(1, 300)) g WHERE (SELECT count(*) FROM generate_series(0, 9) t (j) WHERE j < g.r * 10) = ceil(g.r * 10) AND (SELECT count(*) FROM generate_series(0, 9) t (j) WHERE j >= g.r * 10) = 10 - ceil(g.r * 10)
+SELECT k, (SELECT count(*) FROM b WHERE b.v < s.mean) AS n FROM (SELECT k, avg(v::float8) AS mean FROM a GROUP BY k) s
+SELECT k, (SELECT count(*) FROM b WHERE b.k < cardinality(s.items)) AS n FROM (SELECT k, array_agg(v) AS items FROM a GROUP BY k) s
+-- A subquery as a count of rows, and as a list of patterns.
+SELECT id FROM a ORDER BY v DESC, id LIMIT (SELECT count(*) / 2 FROM a)
+SELECT id, v FROM a ORDER BY id LIMIT (SELECT min(k) FROM b) + 1 OFFSET (SELECT id FROM b ORDER BY id LIMIT 1)
+SELECT id FROM a ORDER BY id LIMIT (SELECT k FROM b WHERE false)
+SELECT id, (SELECT sum(v) FROM (SELECT v FROM b ORDER BY id LIMIT (SELECT count(*) FROM b WHERE b.k = a.k)) head) AS total FROM a
+SELECT id, v::text LIKE ANY (SELECT k::text || '%' FROM b) AS p, v::text NOT ILIKE ANY (SELECT k::text || '%' FROM b WHERE b.id = a.id) AS q FROM a

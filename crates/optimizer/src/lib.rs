@@ -37,5 +37,6 @@ pub mod internal {
     pub use crate::decorrelate::Decorrelate;
     pub use crate::estimate::Estimator;
     pub use crate::rules::{JOIN_ORDER_RULE, with_own_operators};
+    pub use crate::runtime::bytes_in_use;
     pub use crate::scan::{ScanInquiry, TableProfile, TableScan};
 }

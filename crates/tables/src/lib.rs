@@ -17,7 +17,6 @@ mod runs;
 mod scan;
 mod sequences;
 mod session;
-mod size;
 mod tables;
 mod write;
 
@@ -41,7 +40,6 @@ pub use session::{
     Access, IsolationLevel, Mode, Pause, RowLock, Scope, Session, Settings, Statement, Step,
     TransactionInfo, TransactionOptions, TransactionStatus,
 };
-pub use size::bytes_in_use;
 pub use tables::{Condition, ConditionCompiler, Tables, WriteLimits, run_blocking};
 pub use write::{
     Change, Changed, OnConflict, RowChanges, RowFunction, RowSink, WriteExec, Writer,

@@ -77,7 +77,7 @@ impl GroupExec {
                 second,
                 batch_rows,
             });
-            let read = |_, rows| {
+            let read = |rows| {
                 reduce(
                     stages.clone(),
                     rows,

@@ -13,7 +13,9 @@ use futures::stream::{self, StreamExt, TryStreamExt};
 use super::overlap::Overlap;
 use super::partial::{Partial, Piece, SPILL_SEED, leading_key, reservation, spill};
 use super::table::{GroupTable, Stages};
-use crate::runtime::{BUCKETS, Bucket, BucketWriter, bytes_of, gathered, in_parallel, split};
+use crate::runtime::{
+    BUCKETS, Bucket, BucketWriter, bytes_of, gathered, in_parallel, slices, split,
+};
 
 /// States are dealt into lots of about this many, whose tables fit the processor's cache.
 const LOT_ROWS: usize = 32 * 1024;
@@ -74,13 +76,6 @@ fn in_turn<T>(items: Vec<T>, count: usize) -> Vec<Vec<T>> {
         .enumerate()
         .for_each(|(index, item)| shares[index % count].push(item));
     shares
-}
-
-fn slices(batch: RecordBatch, most_rows: usize) -> impl Iterator<Item = RecordBatch> + Send {
-    let rows = batch.num_rows();
-    (0..rows)
-        .step_by(most_rows)
-        .map(move |start| batch.slice(start, most_rows.min(rows - start)))
 }
 
 fn spilled_lots(buckets: &BucketWriter, seed: u64) -> Result<Vec<Lot>> {

@@ -13,7 +13,7 @@ use datafusion::physical_plan::metrics::Time;
 use futures::TryStreamExt;
 
 use super::table::{GroupTable, Stages};
-use crate::runtime::{BucketWriter, bytes_of};
+use crate::runtime::{BucketWriter, bytes_of, slices};
 use crate::words::{Words, is_word};
 
 /// A stretch with fewer groups is not worth a piece.
@@ -59,12 +59,10 @@ pub(super) fn spill(
     buckets: &BucketWriter,
     seed: u64,
 ) -> Result<()> {
-    let (keys, rows) = (stages.first.deciding_keys(), states.num_rows());
+    let keys = stages.first.deciding_keys();
     // Each bucket gets a part of these, and should get enough for a batch.
     let step = stages.batch_rows.saturating_mul(4);
-    (0..rows).step_by(step).try_for_each(|start| {
-        buckets.write(&states.slice(start, step.min(rows - start)), &keys, seed)
-    })
+    slices(states.clone(), step).try_for_each(|slice| buckets.write(&slice, &keys, seed))
 }
 
 struct Reducer {

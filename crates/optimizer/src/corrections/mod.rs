@@ -15,6 +15,8 @@ use keys::SoundKeys;
 use null_keys::UnmixedNullKeys;
 use relations::SoundRelations;
 
+use crate::share::ComputeOnce;
+
 /// Adds the corrections to a session, unless it has them.
 pub fn with_corrections(builder: &mut SessionStateBuilder) {
     let rules = &mut builder.optimizer().get_or_insert_with(Optimizer::new).rules;
@@ -35,6 +37,7 @@ pub fn with_corrections(builder: &mut SessionStateBuilder) {
             _ => {}
         }
     }
+    rules.insert(0, Arc::new(ComputeOnce));
     builder
         .relation_planners()
         .get_or_insert_default()

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, JoinType, Result, ScalarValue, plan_err};
 use datafusion::functions_aggregate::expr_fn::{array_agg, count, first_value, max, min};
 use datafusion::logical_expr::expr::{Case, SetQuantifier};
@@ -12,9 +12,12 @@ use datafusion::logical_expr::{
     Subquery, binary_expr, lit, when,
 };
 
-use super::domain::{Domain, repeatable};
+use super::domain::Domain;
 use super::lift::Lifted;
-use super::plans::{column, columns_of, filter, inline, join, outer_references, project};
+use super::plans::{
+    column, columns_of, filter, inline, join, map_first_input, numbered, outer_references, project,
+};
+use super::repeatable::computed_once;
 use super::{Names, becomes_join, is_plain_scalar, only_value};
 
 /// Rows that subqueries are joined to, one after another.
@@ -200,33 +203,36 @@ impl<'a> Outer<'a> {
         kind: JoinType,
         prepare: impl FnOnce(&Domain) -> Result<(Lifted, Vec<Expr>, T)>,
     ) -> Result<T> {
-        let domain = Domain::new(&self.base, self.guard.as_slice(), subquery, self.names)?;
+        let mut parameters = outer_references(subquery)?;
+        parameters.retain(|used| self.base.schema().has_column(used));
+        let is_volatile = |node: &LogicalPlan| Ok(node.expressions().iter().any(Expr::is_volatile));
+        let row_number = (!parameters.is_empty() && subquery.exists(is_volatile)?)
+            .then(|| self.number_rows())
+            .transpose()?;
+        let domain = Domain::new(
+            &self.base,
+            self.guard.as_ref(),
+            parameters,
+            row_number,
+            self.names,
+        );
         let (rows, mut conditions, result) = prepare(&domain)?;
         for condition in domain.conditions(rows.link)? {
             conditions.push(domain.seen_from_outside(condition)?);
         }
-        let outer = match domain.is_used() {
-            true => self.repeatable()?,
-            false => self.plan.clone(),
-        };
-        self.plan = join(outer, rows.plan, kind, conditions)?;
+        if let Some(repeated) = domain.into_repeated() {
+            self.plan = with_base(self.plan.clone(), &self.base, &repeated)?;
+            self.base = repeated;
+        }
+        self.plan = join(self.plan.clone(), rows.plan, kind, conditions)?;
         Ok(result)
     }
 
-    /// The rows so far, with their base made repeatable.
-    fn repeatable(&self) -> Result<LogicalPlan> {
-        let replaced = self
-            .plan
-            .clone()
-            .transform_down(|node| match node == self.base {
-                true => Ok(Transformed::new(
-                    repeatable(node)?,
-                    true,
-                    TreeNodeRecursion::Jump,
-                )),
-                false => Ok(Transformed::no(node)),
-            })?;
-        Ok(replaced.data)
+    fn number_rows(&mut self) -> Result<Column> {
+        let name = self.names.next();
+        self.plan = computed_once(numbered(self.plan.clone(), Vec::new(), &name)?, self.names)?;
+        self.base = self.plan.clone();
+        Ok(column(&name))
     }
 
     /// Looks for a row, or for one that equals `wanted`. Returns the column that a mark join adds.
@@ -331,6 +337,14 @@ impl<'a> Outer<'a> {
         // The count is tested where the value is used, so rows that do not use it cannot fail.
         let calls = |value| vec![first_value(value, Vec::new()), count(lit(1))];
         Ok(only_value().call(self.totals(&rows, calls)?))
+    }
+}
+
+/// `plan` with `new` in place of the rows that its subqueries were joined to.
+fn with_base(plan: LogicalPlan, old: &LogicalPlan, new: &LogicalPlan) -> Result<LogicalPlan> {
+    match plan == *old {
+        true => Ok(new.clone()),
+        false => map_first_input(plan, |input| with_base(input, old, new)),
     }
 }
 

@@ -1,61 +1,65 @@
 //! The distinct values that a subquery's outer references take.
 //!
 //! A subquery that is joined to them is computed for all outer rows at once (Neumann and Kemper,
-//! "Unnesting Arbitrary Queries"). They come from a second run of the outer query, which must
-//! therefore give the same rows each time.
+//! "Unnesting Arbitrary Queries"). They come from a second reading of the outer query, which must
+//! therefore be [`repeatable`].
 
-use std::cell::{Cell, RefCell};
+use std::cell::{OnceCell, RefCell};
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::FieldRef;
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, Result, not_impl_err};
-use datafusion::logical_expr::expr::{WindowFunction, WindowFunctionDefinition};
-use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, Sort, SortExpr, WindowFrameUnits};
+use datafusion::common::tree_node::TreeNode;
+use datafusion::common::{Column, Result};
+use datafusion::logical_expr::{Distinct, Expr, LogicalPlan};
 
 use super::Names;
-use super::plans::{alias, column, columns_of, filter, outer_references, project, replace, same};
+use super::plans::{alias, column, filter, outer_references, project, replace, same};
 use super::recursion::work_table_name;
+use super::repeatable::repeatable;
 
 /// One subquery's view of the query just outside it.
 pub(super) struct Domain<'a> {
     pub(super) names: &'a Names,
     outer: &'a LogicalPlan,
-    /// The subquery's value is used only for outer rows that pass these.
-    guards: &'a [Expr],
+    /// The subquery's value is used only for outer rows that pass this.
+    guard: Option<&'a Expr>,
     /// Those of the recursive queries that are being lifted.
     pub(super) work_tables: RefCell<Vec<String>>,
     parameters: Vec<Column>,
-    is_used: Cell<bool>,
+    is_for_each_row: bool,
+    repeated: OnceCell<LogicalPlan>,
 }
 
 impl<'a> Domain<'a> {
+    /// With a `row_number`, outer rows that agree in all else are told apart.
     pub(super) fn new(
         outer: &'a LogicalPlan,
-        guards: &'a [Expr],
-        subquery: &LogicalPlan,
+        guard: Option<&'a Expr>,
+        mut parameters: Vec<Column>,
+        row_number: Option<Column>,
         names: &'a Names,
-    ) -> Result<Self> {
-        let mut parameters = outer_references(subquery)?;
-        parameters.retain(|used| outer.schema().has_column(used));
-        // It would be called once for many outer rows.
-        let is_volatile = |node: &LogicalPlan| Ok(node.expressions().iter().any(Expr::is_volatile));
-        if !parameters.is_empty() && subquery.exists(is_volatile)? {
-            return not_impl_err!("a volatile function in a correlated subquery");
-        }
-        Ok(Self {
+    ) -> Self {
+        let is_for_each_row = row_number.is_some();
+        parameters.extend(row_number);
+        Self {
             names,
             outer,
-            guards,
+            guard,
             work_tables: RefCell::default(),
             parameters,
-            is_used: Cell::new(false),
-        })
+            is_for_each_row,
+            repeated: OnceCell::new(),
+        }
     }
 
-    /// Whether the outer query now runs more than once.
-    pub(super) fn is_used(&self) -> bool {
-        self.is_used.get()
+    /// What must replace the outer query, if that now has several readers.
+    pub(super) fn into_repeated(self) -> Option<LogicalPlan> {
+        self.repeated.into_inner()
+    }
+
+    /// Whether it must be computed anew for each outer row.
+    pub(super) fn is_drawn_anew(&self, expr: &Expr) -> bool {
+        self.is_for_each_row && expr.is_volatile()
     }
 
     fn position(&self, expr: &Expr) -> Option<usize> {
@@ -121,20 +125,16 @@ impl<'a> Domain<'a> {
 
     /// The distinct values, under new names.
     pub(super) fn rows(&self) -> Result<(LogicalPlan, Vec<Column>)> {
-        self.is_used.set(true);
-        // The last digits of such a total depend on the order of its rows.
-        let has_float = self
-            .parameter_fields()?
-            .iter()
-            .any(|field| field.data_type().is_floating());
-        if has_float && self.outer.exists(totals_floats)? {
-            return not_impl_err!(
-                "a subquery of this shape that reads a float from rows with a sum or average of floats"
-            );
-        }
+        let reads_floats =
+            (self.parameter_fields()?.iter()).any(|field| field.data_type().is_floating());
+        let outer = match self.repeated.get() {
+            Some(outer) => outer.clone(),
+            None => repeatable(self.outer, reads_floats, self.names)?,
+        };
+        self.repeated.get_or_init(|| outer.clone());
         let values = (self.parameters.iter())
             .map(|parameter| Expr::Column(parameter.clone()).alias(self.names.next()));
-        let outer = filter(repeatable(self.outer.clone())?, self.guards.to_vec())?;
+        let outer = filter(outer, self.guard.into_iter().cloned().collect())?;
         let values = project(outer, values.collect())?;
         let distinct = LogicalPlan::Distinct(Distinct::All(Arc::new(values)));
         let rows = alias(distinct, &self.names.next())?;
@@ -148,120 +148,4 @@ impl<'a> Domain<'a> {
         exprs.push(value.unalias().alias(&name));
         column(&name)
     }
-}
-
-/// `plan` with every tie broken that could make two runs differ.
-pub(super) fn repeatable(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let repeatable = plan.transform_up(|node| {
-        if node.expressions().iter().any(Expr::is_volatile) {
-            return not_impl_err!(
-                "a subquery of this shape over rows that come from a volatile function"
-            );
-        }
-        match node {
-            LogicalPlan::Limit(_) => {
-                node.map_children(|input| totally_ordered(input).map(Transformed::yes))
-            }
-            LogicalPlan::Distinct(Distinct::On(mut first)) => {
-                let by_keys = || first.on_expr.iter().map(ascending).collect();
-                let mut order = first.sort_expr.clone().unwrap_or_else(by_keys);
-                break_ties(&mut order, &first.input);
-                first.sort_expr = Some(order);
-                Ok(Transformed::yes(LogicalPlan::Distinct(Distinct::On(first))))
-            }
-            _ if node.expressions().iter().any(follows_row_order) => {
-                not_impl_err!("a subquery of this shape over rows from a function that picks or lists values in no set order")
-            }
-            LogicalPlan::Window(mut window) => {
-                for call in &mut window.window_expr {
-                    let name = call.schema_name().to_string();
-                    if let Expr::WindowFunction(mut function) = call.clone().unalias()
-                        && depends_on_ties(&function)
-                        && function.params.window_frame.can_accept_multi_orderby()
-                    {
-                        break_ties(&mut function.params.order_by, &window.input);
-                        *call = Expr::WindowFunction(function).alias(name);
-                    }
-                }
-                Ok(Transformed::yes(LogicalPlan::Window(window)))
-            }
-            other => Ok(Transformed::no(other)),
-        }
-    })?;
-    Ok(repeatable.data)
-}
-
-fn totals_floats(node: &LogicalPlan) -> Result<bool> {
-    let (calls, fields) = match node {
-        LogicalPlan::Aggregate(node) => (&node.aggr_expr, node.schema.fields()),
-        LogicalPlan::Window(node) => (&node.window_expr, node.schema.fields()),
-        _ => return Ok(false),
-    };
-    let is_inexact = |call: &Expr| match call.clone().unalias() {
-        Expr::AggregateFunction(call) => !matches!(call.func.name(), "min" | "max"),
-        Expr::WindowFunction(call) => {
-            matches!(call.fun, WindowFunctionDefinition::AggregateUDF(_))
-                && !matches!(call.fun.name(), "min" | "max")
-        }
-        _ => true,
-    };
-    let mut results = calls.iter().rev().zip(fields.iter().rev());
-    Ok(results.any(|(call, field)| field.data_type().is_floating() && is_inexact(call)))
-}
-
-fn depends_on_ties(call: &WindowFunction) -> bool {
-    match call.fun.name() {
-        "row_number" | "ntile" | "lag" | "lead" | "first_value" => true,
-        "rank" | "dense_rank" | "percent_rank" | "cume_dist" => false,
-        _ => {
-            call.params.window_frame.units == WindowFrameUnits::Rows
-                && !call.params.order_by.is_empty()
-        }
-    }
-}
-
-/// Whether the result depends on an order that cannot be fixed without changing its meaning.
-fn follows_row_order(expr: &Expr) -> bool {
-    const LISTING: [&str; 2] = ["array_agg", "string_agg"];
-    match expr.clone().unalias() {
-        Expr::AggregateFunction(call) => {
-            LISTING.contains(&call.func.name()) && call.params.order_by.is_empty()
-        }
-        Expr::WindowFunction(call) => {
-            let name = call.fun.name();
-            (LISTING.contains(&name) || matches!(name, "last_value" | "nth_value"))
-                && !depends_on_ties(&call)
-        }
-        _ => false,
-    }
-}
-
-fn totally_ordered(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let mut sort = match plan {
-        LogicalPlan::Sort(sort) => sort,
-        LogicalPlan::Projection(_) => {
-            let ordered = plan.map_children(|input| totally_ordered(input).map(Transformed::yes));
-            return Ok(ordered?.data);
-        }
-        _ if plan.schema().fields().is_empty() => return Ok(plan),
-        _ => Sort {
-            expr: Vec::new(),
-            input: Arc::new(plan),
-            fetch: None,
-        },
-    };
-    break_ties(&mut sort.expr, &sort.input);
-    Ok(LogicalPlan::Sort(sort))
-}
-
-fn break_ties(order: &mut Vec<SortExpr>, rows: &LogicalPlan) {
-    for column in columns_of(rows.schema()) {
-        if order.iter().all(|key| key.expr != column) {
-            order.push(ascending(&column));
-        }
-    }
-}
-
-fn ascending(expr: &Expr) -> SortExpr {
-    expr.clone().sort(true, false)
 }

@@ -8,20 +8,20 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Column, DFSchema, JoinType, Result, TableReference, not_impl_err};
-use datafusion::functions::expr_fn::coalesce;
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::expr::WindowFunction;
-use datafusion::logical_expr::utils::split_conjunction_owned;
+use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{
     BinaryExpr, Distinct, Expr, ExprSchemable, Limit, LogicalPlan, Operator, SortExpr,
-    SubqueryAlias, Unnest, Window, binary_expr, cast, lit,
+    SubqueryAlias, Unnest, Window, binary_expr, lit,
 };
 
 use super::domain::Domain;
 use super::plans::{
-    column, columns_of, filter, join, named_as, project, replace, union, values_as_union,
+    columns_of, filter, is_within, join, named_as, project, replace, union, values_as_union,
 };
-use super::recursion::work_table_name;
+use super::recursion::{with_parameters_last, work_table_name};
+use crate::share::is_marked_once;
 
 /// The rows of a subquery for all outer rows. Its own columns keep their names.
 pub(super) struct Lifted {
@@ -97,6 +97,9 @@ impl Domain<'_> {
                 let (rows, values) = self.evaluate(self.lift(&node.input)?, node.expr.clone())?;
                 rows.project(named_as(values, &node.schema))
             }
+            _ if is_marked_once(plan) => not_impl_err!(
+                "a subquery of this shape over rows that may differ between runs, within another correlated subquery"
+            ),
             LogicalPlan::SubqueryAlias(node) => (self.lift(&node.input)?)
                 .project(columns_of(node.input.schema()))?
                 .alias(node.alias.clone()),
@@ -182,7 +185,7 @@ impl Domain<'_> {
 
     /// Rows that `exprs` can be computed on, and the expressions to use there.
     pub(super) fn evaluate(&self, rows: Lifted, exprs: Vec<Expr>) -> Result<(Lifted, Vec<Expr>)> {
-        if !exprs.iter().any(|expr| self.is_read_by(expr)) {
+        if !(exprs.iter()).any(|expr| self.is_read_by(expr) || self.is_drawn_anew(expr)) {
             return Ok((rows, exprs));
         }
         let rows = self.bound(rows)?;
@@ -207,14 +210,20 @@ impl Domain<'_> {
     }
 
     pub(super) fn filter(&self, rows: Lifted, conditions: Vec<Expr>) -> Result<Lifted> {
-        let can_move = |condition: &Expr| !(self.is_read_by(condition) && condition.is_volatile());
-        let mut lifted = match rows.link {
-            Link::Conditions(lifted) if conditions.iter().all(can_move) => lifted,
-            _ => {
-                let (rows, conditions) = self.evaluate(rows, conditions)?;
-                let plan = filter(rows.plan, conditions)?;
-                return Ok(Lifted { plan, ..rows });
-            }
+        let (drawn, conditions): (Vec<_>, Vec<_>) =
+            (conditions.into_iter()).partition(|condition| self.is_drawn_anew(condition));
+        if let Some(drawn) = conjunction(drawn) {
+            // As a column, it cannot be pushed beneath the join that gives each outer row its own.
+            let (rows, mut drawn) = self.evaluate(self.filter(rows, conditions)?, vec![drawn])?;
+            let mut exprs = columns_of(rows.plan.schema());
+            let passes = Expr::Column(self.name(drawn.remove(0), &mut exprs));
+            let plan = filter(project(rows.plan, exprs)?, vec![passes])?;
+            return Ok(Lifted { plan, ..rows });
+        }
+        let Link::Conditions(mut lifted) = rows.link else {
+            let (rows, conditions) = self.evaluate(rows, conditions)?;
+            let plan = filter(rows.plan, conditions)?;
+            return Ok(Lifted { plan, ..rows });
         };
         let (outer, inner): (Vec<_>, Vec<_>) =
             (conditions.into_iter()).partition(|condition| self.is_read_by(condition));
@@ -320,16 +329,7 @@ impl Domain<'_> {
             rows.project(exprs)?,
             vec![Expr::from(numbering).alias(&name)],
         )?;
-        let count = |rows: Expr| cast(rows, DataType::Int64);
-        let mut rank = count(Expr::Column(column(&name)));
-        let mut conditions = Vec::new();
-        if let Some(skip) = skip {
-            rank = rank - coalesce(vec![count(skip), lit(0i64)]);
-            conditions.push(rank.clone().gt(lit(0i64)));
-        }
-        // A NULL count is no limit.
-        conditions.extend(fetch.map(|fetch| fetch.clone().is_null().or(rank.lt_eq(count(fetch)))));
-        self.filter(rows, conditions)
+        self.filter(rows, is_within(&name, skip, fetch))
     }
 
     fn union(&self, inputs: &[Arc<LogicalPlan>], schema: &DFSchema) -> Result<Lifted> {
@@ -342,10 +342,7 @@ impl Domain<'_> {
             exprs.extend(parameters.map(|(parameter, name)| parameter.alias(name)));
             branches.push(project(plan, exprs)?);
         }
-        let plan = union(branches)?;
-        let mut columns = plan.schema().columns();
-        let link = Link::Parameters(columns.split_off(schema.fields().len()));
-        Lifted { plan, link }.project(named_as(columns.into_iter().map(Expr::Column), schema))
+        with_parameters_last(union(branches)?, schema)
     }
 }
 

@@ -10,9 +10,11 @@ mod domain;
 mod grouping_sets;
 mod joins;
 mod lift;
+mod limits;
 mod only_value;
 mod plans;
 mod recursion;
+mod repeatable;
 mod totals;
 
 use std::cell::Cell;
@@ -29,8 +31,8 @@ use datafusion::optimizer::AnalyzerRule;
 use attach::Outer;
 pub(crate) use only_value::only_value;
 use plans::{
-    column, columns_of, conditions_of, filter, join, named_as, outer_references, project, union,
-    values_as_union,
+    column, columns_of, conditions_of, filter, join, map_first_input, named_as, outer_references,
+    project, union, values_as_union,
 };
 
 /// An analyzer rule that turns subqueries and lateral joins into plain joins.
@@ -101,12 +103,12 @@ fn is_plain_scalar(rows: &LogicalPlan) -> bool {
 }
 
 fn has_expression_to_join(node: &LogicalPlan) -> Result<bool> {
-    // DataFusion computes VALUES before any subquery has run.
-    let is_values = matches!(node, LogicalPlan::Values(_));
+    // DataFusion computes these before any subquery has run.
+    let is_early = matches!(node, LogicalPlan::Values(_) | LogicalPlan::Limit(_));
     let mut found = false;
     node.apply_expressions(|expr| {
         found |= expr.exists(|part| {
-            Ok(becomes_join(part)? || (is_values && matches!(part, Expr::ScalarSubquery(_))))
+            Ok(becomes_join(part)? || (is_early && matches!(part, Expr::ScalarSubquery(_))))
         })?;
         Ok(TreeNodeRecursion::Continue)
     })?;
@@ -142,16 +144,10 @@ fn without_lateral_mark(plan: LogicalPlan) -> Result<LogicalPlan> {
 
 /// A lateral item with nothing to its left is an ordinary one.
 fn with_plain_first_input(node: LogicalPlan) -> Result<LogicalPlan> {
-    let mut is_first =
-        !is_lateral(&node) && node.inputs().first().is_some_and(|input| is_lateral(input));
-    if !is_first {
-        return Ok(node);
+    match !is_lateral(&node) && node.inputs().first().is_some_and(|input| is_lateral(input)) {
+        true => map_first_input(node, without_lateral_mark),
+        false => Ok(node),
     }
-    let node = node.map_children(|input| match std::mem::take(&mut is_first) {
-        true => without_lateral_mark(input).map(Transformed::yes),
-        false => Ok(Transformed::no(input)),
-    })?;
-    Ok(node.data)
 }
 
 fn rewrite_node(node: LogicalPlan, names: &Names) -> Result<LogicalPlan> {
@@ -165,6 +161,7 @@ fn rewrite_node(node: LogicalPlan, names: &Names) -> Result<LogicalPlan> {
         LogicalPlan::Values(values) => {
             return values_as_union(values, |row| rewrite_node(row, names));
         }
+        LogicalPlan::Limit(limit) => return limits::as_filter(limit, names),
         LogicalPlan::Projection(_)
         | LogicalPlan::Aggregate(_)
         | LogicalPlan::Window(_)
@@ -243,7 +240,7 @@ fn filter_with_subqueries(
     let (tests, plain): (Vec<_>, Vec<_>) = (conditions.into_iter())
         .partition(|condition| condition.exists(becomes_join).unwrap_or(true));
     // Plain conditions go first, so that subqueries run for fewer rows. A volatile one goes last,
-    // since the rows may be computed twice.
+    // or the rows might have to be kept.
     let (volatile, plain): (Vec<_>, Vec<_>) = plain.into_iter().partition(Expr::is_volatile);
     let mut outer = Outer::new(filter(input, plain)?, names);
     for test in tests {

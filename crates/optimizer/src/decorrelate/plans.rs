@@ -2,14 +2,18 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{
     Column, DFSchema, JoinConstraint, JoinType, NullEquality, Result, internal_datafusion_err,
 };
+use datafusion::functions::expr_fn::coalesce;
+use datafusion::functions_window::row_number::row_number_udwf;
+use datafusion::logical_expr::expr::WindowFunction;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{
-    Expr, Filter, Join, LogicalPlan, LogicalPlanBuilder, Operator, Projection, SubqueryAlias,
-    Union, Values, binary_expr, lit,
+    Expr, Filter, Join, LogicalPlan, LogicalPlanBuilder, Operator, Projection, SortExpr,
+    SubqueryAlias, Union, Values, Window, binary_expr, cast, lit,
 };
 
 pub(super) fn columns_of(schema: &DFSchema) -> Vec<Expr> {
@@ -60,6 +64,44 @@ pub(super) fn union(mut inputs: Vec<LogicalPlan>) -> Result<LogicalPlan> {
     }
     Union::try_new_with_loose_types(inputs.into_iter().map(Arc::new).collect())
         .map(LogicalPlan::Union)
+}
+
+/// Adds a column that counts the rows from 1.
+pub(super) fn numbered(
+    input: LogicalPlan,
+    order: Vec<SortExpr>,
+    name: &str,
+) -> Result<LogicalPlan> {
+    let mut numbering = WindowFunction::new(row_number_udwf(), Vec::new());
+    numbering.params.order_by = order;
+    Window::try_new(vec![Expr::from(numbering).alias(name)], Arc::new(input))
+        .map(LogicalPlan::Window)
+}
+
+/// That the row `number` is among the `fetch` that follow the first `skip`.
+pub(super) fn is_within(number: &str, skip: Option<Expr>, fetch: Option<Expr>) -> Vec<Expr> {
+    let count = |rows: Expr| cast(rows, DataType::Int64);
+    let mut rank = count(Expr::Column(column(number)));
+    let mut conditions = Vec::new();
+    if let Some(skip) = skip {
+        rank = rank - coalesce(vec![count(skip), lit(0i64)]);
+        conditions.push(rank.clone().gt(lit(0i64)));
+    }
+    // A NULL count is no limit.
+    conditions.extend(fetch.map(|fetch| rank.lt_eq(count(fetch)).is_not_false()));
+    conditions
+}
+
+pub(super) fn map_first_input(
+    node: LogicalPlan,
+    change: impl FnOnce(LogicalPlan) -> Result<LogicalPlan>,
+) -> Result<LogicalPlan> {
+    let mut change = Some(change);
+    let node = node.map_children(|input| match change.take() {
+        Some(change) => change(input).map(Transformed::yes),
+        None => Ok(Transformed::no(input)),
+    })?;
+    Ok(node.data)
 }
 
 pub(super) fn same(left: Expr, right: Expr) -> Expr {

@@ -59,7 +59,7 @@ impl Domain<'_> {
     }
 }
 
-fn with_parameters_last(plan: LogicalPlan, own: &DFSchema) -> Result<Lifted> {
+pub(super) fn with_parameters_last(plan: LogicalPlan, own: &DFSchema) -> Result<Lifted> {
     let mut columns = plan.schema().columns();
     let link = Link::Parameters(columns.split_off(own.fields().len()));
     Lifted { plan, link }.project(named_as(columns.into_iter().map(Expr::Column), own))

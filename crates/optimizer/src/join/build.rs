@@ -79,7 +79,7 @@ pub(super) async fn build(
         memory: reservation(&context),
         is_spilling: false,
     }));
-    read_in_parallel(&build, &context, |_, mut input| {
+    read_in_parallel(&build, &context, |mut input| {
         let (collected, spilled) = (collected.clone(), spilled.clone());
         let (keys, time) = (spec.build_keys(), join.time.clone());
         async move {
@@ -126,7 +126,7 @@ pub(super) async fn build(
         &wanted.map(|(number, _)| (number, None)).collect::<Vec<_>>(),
     )?;
     let (built, probing) = (spilled.finish()?, writer(&probe));
-    read_in_parallel(&probe, &context, |_, mut input| {
+    read_in_parallel(&probe, &context, |mut input| {
         let (probing, keys, time) = (probing.clone(), spec.probe_keys(), join.time.clone());
         async move {
             while let Some(batch) = input.try_next().await? {

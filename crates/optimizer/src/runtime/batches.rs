@@ -76,19 +76,30 @@ pub(crate) fn compact(batch: RecordBatch) -> Result<RecordBatch> {
     batch_of(batch.schema_ref(), columns.collect(), batch.num_rows())
 }
 
-/// The size of the batch's own values, which may be a small part of the buffers that they are in.
+pub(crate) fn slices(
+    batch: RecordBatch,
+    most_rows: usize,
+) -> impl Iterator<Item = RecordBatch> + Send {
+    let rows = batch.num_rows();
+    (0..rows)
+        .step_by(most_rows)
+        .map(move |start| batch.slice(start, most_rows.min(rows - start)))
+}
+
+/// The size of the array's own values, which may be a small part of the buffers that they are in.
+pub fn bytes_in_use(array: &ArrayRef) -> usize {
+    let views = array.len() * size_of::<u128>();
+    match array.data_type() {
+        DataType::Utf8View => views + array.as_string_view().total_buffer_bytes_used(),
+        DataType::BinaryView => views + array.as_binary_view().total_buffer_bytes_used(),
+        _ => (array.to_data().get_slice_memory_size())
+            .unwrap_or_else(|_| array.get_array_memory_size()),
+    }
+}
+
 pub(crate) fn bytes_of(batch: &RecordBatch) -> usize {
-    let bytes = |column: &ArrayRef| {
-        let views = column.len() * size_of::<u128>();
-        match column.data_type() {
-            DataType::Utf8View => views + column.as_string_view().total_buffer_bytes_used(),
-            DataType::BinaryView => views + column.as_binary_view().total_buffer_bytes_used(),
-            _ => (column.to_data().get_slice_memory_size())
-                .unwrap_or_else(|_| column.get_array_memory_size()),
-        }
-    };
     let overhead = batch.num_columns() * size_of::<ArrayData>();
-    overhead + batch.columns().iter().map(bytes).sum::<usize>()
+    overhead + batch.columns().iter().map(bytes_in_use).sum::<usize>()
 }
 
 /// Joins small batches, each of which would cost every later operator a call. It does not wait for

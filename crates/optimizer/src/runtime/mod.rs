@@ -5,7 +5,8 @@ mod buckets;
 mod pool;
 mod tasks;
 
-pub(crate) use batches::{batch_of, bytes_of, compact, concat, gathered, pick, take_rows};
+pub use batches::bytes_in_use;
+pub(crate) use batches::{batch_of, bytes_of, compact, concat, gathered, pick, slices, take_rows};
 pub(crate) use buckets::{BUCKETS, Bucket, BucketWriter, hash_rows, split};
 pub use pool::SharedMemoryPool;
-pub(crate) use tasks::{OncePerRun, in_parallel, properties, read_in_parallel, stream_of};
+pub(crate) use tasks::{Once, OncePerRun, in_parallel, properties, read_in_parallel, stream_of};

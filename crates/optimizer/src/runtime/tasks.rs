@@ -25,7 +25,17 @@ type Work<T> = Shared<BoxFuture<'static, Result<Arc<T>, Arc<DataFusionError>>>>;
 /// The result of work that whoever awaits it first sets going.
 pub(crate) struct Once<T>(Work<T>);
 
-impl<T> Once<T> {
+impl<T> Clone for Once<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T: Send + Sync + 'static> Once<T> {
+    pub(crate) fn new(work: impl Future<Output = Result<T>> + Send + 'static) -> Self {
+        Self(work.map_ok(Arc::new).map_err(Arc::new).boxed().shared())
+    }
+
     pub(crate) async fn get(self) -> Result<Arc<T>> {
         self.0.await.map_err(DataFusionError::Shared)
     }
@@ -36,7 +46,7 @@ impl<T> Once<T> {
 pub(crate) struct OncePerRun<T>(Mutex<Option<Run<T>>>);
 
 struct Run<T> {
-    work: Work<T>,
+    work: Once<T>,
     has_come: Vec<bool>,
 }
 
@@ -55,11 +65,11 @@ impl<T: Send + Sync + 'static> OncePerRun<T> {
             .take()
             .filter(|run| !run.has_come[reader])
             .unwrap_or_else(|| Run {
-                work: work().map_ok(Arc::new).map_err(Arc::new).boxed().shared(),
+                work: Once::new(work()),
                 has_come: vec![false; readers],
             });
         run.has_come[reader] = true;
-        let work = Once(run.work.clone());
+        let work = run.work.clone();
         *current = run.has_come.contains(&false).then_some(run);
         Ok(work)
     }
@@ -95,13 +105,13 @@ pub(crate) async fn in_parallel<T: Send + 'static>(
 pub(crate) async fn read_in_parallel<T: Send + 'static, F>(
     input: &Plan,
     context: &Arc<TaskContext>,
-    read: impl Fn(usize, SendableRecordBatchStream) -> F,
+    read: impl Fn(SendableRecordBatchStream) -> F,
 ) -> Result<Vec<T>>
 where
     F: Future<Output = Result<T>> + Send + 'static,
 {
     let partitions = 0..input.output_partitioning().partition_count();
-    let jobs = partitions.map(|index| Ok(read(index, input.execute(index, context.clone())?)));
+    let jobs = partitions.map(|index| Ok(read(input.execute(index, context.clone())?)));
     in_parallel(jobs.collect::<Result<_>>()?).await
 }
 

@@ -3,23 +3,19 @@
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
 };
-use futures::{StreamExt, TryStreamExt, stream};
 
+use super::kept::{Kept, keep, read};
 use crate::exprs::{Expr, Plan, inputs};
-use crate::runtime::{
-    Bucket, BucketWriter, OncePerRun, batch_of, bytes_of, properties, read_in_parallel, stream_of,
-};
+use crate::runtime::{OncePerRun, properties, stream_of};
 
 /// A subplan and its rows.
 #[derive(Debug)]
@@ -28,13 +24,6 @@ pub(crate) struct Sharing {
     pub(crate) number: usize,
     readers: usize,
     kept: OncePerRun<Vec<Kept>>,
-}
-
-/// The rows of one partition.
-struct Kept {
-    batches: Vec<RecordBatch>,
-    spilled: Vec<Bucket>,
-    _memory: MemoryReservation,
 }
 
 impl Sharing {
@@ -51,33 +40,6 @@ impl Sharing {
             kept,
         })
     }
-}
-
-async fn keep(
-    plan: Plan,
-    context: Arc<TaskContext>,
-    metrics: ExecutionPlanMetricsSet,
-) -> Result<Vec<Kept>> {
-    let keep_partition = |_, mut rows: SendableRecordBatchStream| {
-        let consumer = MemoryConsumer::new("a repeated subquery").with_can_spill(true);
-        let memory = consumer.register(context.memory_pool());
-        let overflow = BucketWriter::new(plan.schema(), 1, &context, &metrics);
-        async move {
-            let mut batches = Vec::new();
-            while let Some(batch) = rows.try_next().await? {
-                match memory.try_grow(bytes_of(&batch)) {
-                    Ok(()) => batches.push(batch),
-                    Err(_) => overflow.append(0, &batch)?,
-                }
-            }
-            Ok(Kept {
-                batches,
-                spilled: overflow.finish()?,
-                _memory: memory,
-            })
-        }
-    };
-    read_in_parallel(&plan, &context, keep_partition).await
 }
 
 /// Every reader shows the subplan as its input. One whose input is replaced no longer shares.
@@ -175,25 +137,11 @@ impl ExecutionPlan for SharedExec {
             sharing.readers * partitions,
             work,
         )?;
-        let rows = stream::once(async move {
-            let kept = kept.get().await?;
-            let mut rows = stream::empty().boxed();
-            if let Some(own) = kept.get(partition) {
-                rows = stream::iter(own.batches.clone()).map(Ok).boxed();
-                for bucket in &own.spilled {
-                    rows = rows.chain(bucket.read(batch_rows)?).boxed();
-                }
-            }
-            Result::<_>::Ok(rows.map(move |batch| {
-                // The memory stays charged while it is read.
-                let (batch, _kept) = (batch?, &kept);
-                batch_of(&schema, batch.columns().to_vec(), batch.num_rows())
-            }))
-        });
+        let rows = read(kept, partition, partitions, schema, batch_rows);
         Ok(stream_of(
             self.schema(),
             BaselineMetrics::new(&self.metrics, partition),
-            rows.try_flatten(),
+            rows,
         ))
     }
 }

@@ -1,6 +1,8 @@
 //! Computes a repeated aggregate once, as when a query reads one view or `WITH` twice.
 
 mod exec;
+mod kept;
+mod once;
 mod same;
 
 use std::sync::Arc;
@@ -12,6 +14,7 @@ use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use crate::aggregate::GroupExec;
 use crate::exprs::Plan;
 pub(crate) use exec::{SharedExec, Sharing};
+pub(crate) use once::{ComputeOnce, is_marked_once, once_mark};
 use same::gives_same_rows;
 
 pub(crate) fn share_subplans(plan: Plan) -> Result<Plan> {

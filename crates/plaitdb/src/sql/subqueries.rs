@@ -1,5 +1,5 @@
 //! Respells the subqueries of PostgreSQL that DataFusion's planner lacks, as ones that it has: those
-//! that compare rows, `ARRAY(…)`, and set-returning functions that read other tables' columns.
+//! that compare rows or patterns, `ARRAY(…)`, and set-returning functions that read other tables' columns.
 
 use std::ops::ControlFlow;
 
@@ -93,6 +93,31 @@ fn respelled(expr: &Expr) -> Result<Option<Expr>> {
                 row,
                 rows,
             )
+        }
+        Expr::Like {
+            negated,
+            any: true,
+            expr: text,
+            pattern,
+            escape_char: None,
+        }
+        | Expr::ILike {
+            negated,
+            any: true,
+            expr: text,
+            pattern,
+            escape_char: None,
+        } => {
+            let Expr::Subquery(rows) = pattern.as_ref() else {
+                return Ok(None);
+            };
+            let like = if matches!(expr, Expr::Like { .. }) {
+                "LIKE"
+            } else {
+                "ILIKE"
+            };
+            let test = not(*negated, format!("({} {like} __c0)", part(0)));
+            (any(&test, 1), vec![text.as_ref().clone()], rows)
         }
         Expr::BinaryOp { left, op, right } => {
             let (Expr::Subquery(rows), Some(row)) = (right.as_ref(), as_row(left)) else {

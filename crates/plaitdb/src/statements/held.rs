@@ -3,7 +3,7 @@
 use datafusion::arrow::array::RecordBatch;
 use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
-use plaitdb_tables::bytes_in_use;
+use plaitdb_optimizer::internal::bytes_in_use;
 use std::sync::{Arc, OnceLock};
 
 use crate::Result;

@@ -180,18 +180,13 @@ async fn an_index_join_whose_input_is_far_larger_than_expected_gives_all_rows() 
 #[tokio::test(flavor = "multi_thread")]
 async fn what_would_be_answered_wrongly_is_refused() {
     let [connection, _] = shop().await;
-    let sum_of_floats = "(SELECT sum(sqrt(id::float8)) AS x FROM shops GROUP BY town) totals";
     for (sql, state) in [
         (
             "SELECT 1 FROM shops WHERE id IN (SELECT id FROM shops a JOIN shops b USING (id) WHERE a.region = 1)",
             "42702",
         ),
         (
-            "SELECT (SELECT random() FROM shops b WHERE b.id = a.region) FROM shops a",
-            "0A000",
-        ),
-        (
-            &format!("SELECT (SELECT count(*) FROM shops WHERE id < x) FROM {sum_of_floats}"),
+            "SELECT (SELECT max((SELECT random() WHERE b.id > 0)) FROM shops b WHERE b.id = a.region) FROM shops a",
             "0A000",
         ),
     ] {

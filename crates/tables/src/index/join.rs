@@ -25,6 +25,7 @@ use datafusion::physical_plan::{
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
+use plaitdb_optimizer::internal::bytes_in_use;
 use plaitdb_optimizer::internal::with_own_operators;
 use plaitdb_storage::{Direction, KeyRange};
 
@@ -32,7 +33,6 @@ use super::path::{Span, put_equal};
 use super::scan::{IndexScanExec, Pass};
 use crate::catalog::IndexDefinition;
 use crate::scan::TableRead;
-use crate::size::bytes_in_use;
 
 /// How the inner table is reached.
 #[derive(Debug)]

@@ -15,6 +15,7 @@ use datafusion::physical_expr_common::physical_expr::{
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::{BaselineMetrics, Count, MetricBuilder};
 use futures::Stream;
+use plaitdb_optimizer::internal::bytes_in_use;
 use plaitdb_storage::{ColumnStats, Morsel, MorselReader, Vector};
 
 use super::exec::ScanExec;
@@ -22,7 +23,6 @@ use super::filter::{Filters, OptionalFilters, renumber};
 use super::key_filters::{KeyFilters, Stage};
 use crate::control::StatementControl;
 use crate::error::SqlResult;
-use crate::size::bytes_in_use;
 
 const MOST_GATHERED_BYTES: usize = 1 << 20;
 

@@ -10,6 +10,7 @@ use datafusion::common::runtime::JoinSet;
 use datafusion::execution::SendableRecordBatchStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use plaitdb_functions::{Error, SqlState};
+use plaitdb_optimizer::internal::bytes_in_use;
 use plaitdb_storage::{PendingSegment, SEGMENT_ROWS, TableSchema, VECTOR_ROWS};
 use tokio::sync::mpsc;
 
@@ -19,7 +20,6 @@ use crate::catalog::TableDefinition;
 use crate::error::SqlResult;
 use crate::index::RowPlace;
 use crate::session::{Statement, Step};
-use crate::size::bytes_in_use;
 use crate::tables::{Tables, WriteLimits, run_blocking, task_failed};
 
 /// Fewer rows than this are not worth a file of their own.

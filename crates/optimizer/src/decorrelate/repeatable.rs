@@ -1,0 +1,166 @@
+//! Makes a query give the same rows to each of its readers.
+//!
+//! Running it again with its ties broken keeps it open to the optimizer. Where that cannot do, its
+//! rows are computed once and kept.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Result, not_impl_err};
+use datafusion::logical_expr::expr::{WindowFunction, WindowFunctionDefinition};
+use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, Sort, SortExpr, WindowFrameUnits};
+
+use super::Names;
+use super::plans::{alias, columns_of, named_as, project};
+use super::recursion::work_table_name;
+use crate::share::{is_marked_once, once_mark};
+
+/// With `reads_floats`, the last digits of a total matter. They depend on the order of its rows.
+pub(super) fn repeatable(
+    plan: &LogicalPlan,
+    reads_floats: bool,
+    names: &Names,
+) -> Result<LogicalPlan> {
+    let mut may_differ = false;
+    plan.apply(|node| {
+        let is_erratic = |expr: &Expr| expr.is_volatile() || follows_row_order(expr);
+        may_differ |=
+            node.expressions().iter().any(is_erratic) || (reads_floats && totals_floats(node));
+        Ok(unless_kept(node))
+    })?;
+    match may_differ {
+        true => computed_once(plan.clone(), names),
+        false => Ok(plan.clone().transform_down(with_ties_broken)?.data),
+    }
+}
+
+pub(super) fn computed_once(plan: LogicalPlan, names: &Names) -> Result<LogicalPlan> {
+    let is_work_table = |node: &LogicalPlan| {
+        Ok(matches!(node, LogicalPlan::TableScan(scan) if work_table_name(scan).is_some()))
+    };
+    let is_recursion = |node: &LogicalPlan| Ok(matches!(node, LogicalPlan::RecursiveQuery(_)));
+    if plan.exists(is_work_table)? && !plan.exists(is_recursion)? {
+        return not_impl_err!("a subquery of this shape in the recursive part of a query");
+    }
+    let schema = plan.schema().clone();
+    let apart = columns_of(&schema)
+        .into_iter()
+        .map(|column| column.alias(names.next()));
+    let kept = alias(project(plan, apart.collect())?, &once_mark(&names.next()))?;
+    let columns = columns_of(kept.schema());
+    project(kept, named_as(columns, &schema))
+}
+
+fn unless_kept(node: &LogicalPlan) -> TreeNodeRecursion {
+    match is_marked_once(node) {
+        true => TreeNodeRecursion::Jump,
+        false => TreeNodeRecursion::Continue,
+    }
+}
+
+fn with_ties_broken(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    match node {
+        LogicalPlan::Limit(_) => {
+            node.map_children(|input| totally_ordered(input).map(Transformed::yes))
+        }
+        LogicalPlan::Distinct(Distinct::On(mut first)) => {
+            let by_keys = || first.on_expr.iter().map(ascending).collect();
+            let mut order = first.sort_expr.clone().unwrap_or_else(by_keys);
+            break_ties(&mut order, &first.input);
+            first.sort_expr = Some(order);
+            Ok(Transformed::yes(LogicalPlan::Distinct(Distinct::On(first))))
+        }
+        LogicalPlan::Window(mut window) => {
+            for call in &mut window.window_expr {
+                let name = call.schema_name().to_string();
+                if let Expr::WindowFunction(mut function) = call.clone().unalias()
+                    && depends_on_ties(&function)
+                    && function.params.window_frame.can_accept_multi_orderby()
+                {
+                    break_ties(&mut function.params.order_by, &window.input);
+                    *call = Expr::WindowFunction(function).alias(name);
+                }
+            }
+            Ok(Transformed::yes(LogicalPlan::Window(window)))
+        }
+        other => {
+            let next = unless_kept(&other);
+            Ok(Transformed::new(other, false, next))
+        }
+    }
+}
+
+fn totals_floats(node: &LogicalPlan) -> bool {
+    let (calls, fields) = match node {
+        LogicalPlan::Aggregate(node) => (&node.aggr_expr, node.schema.fields()),
+        LogicalPlan::Window(node) => (&node.window_expr, node.schema.fields()),
+        _ => return false,
+    };
+    let is_inexact = |call: &Expr| match call.clone().unalias() {
+        Expr::AggregateFunction(call) => !matches!(call.func.name(), "min" | "max"),
+        Expr::WindowFunction(call) => {
+            matches!(call.fun, WindowFunctionDefinition::AggregateUDF(_))
+                && !matches!(call.fun.name(), "min" | "max")
+        }
+        _ => true,
+    };
+    let mut results = calls.iter().rev().zip(fields.iter().rev());
+    results.any(|(call, field)| field.data_type().is_floating() && is_inexact(call))
+}
+
+fn depends_on_ties(call: &WindowFunction) -> bool {
+    match call.fun.name() {
+        "row_number" | "ntile" | "lag" | "lead" | "first_value" => true,
+        "rank" | "dense_rank" | "percent_rank" | "cume_dist" => false,
+        _ => {
+            call.params.window_frame.units == WindowFrameUnits::Rows
+                && !call.params.order_by.is_empty()
+        }
+    }
+}
+
+/// Whether the result depends on an order that cannot be fixed without changing its meaning.
+fn follows_row_order(expr: &Expr) -> bool {
+    const LISTING: [&str; 2] = ["array_agg", "string_agg"];
+    match expr.clone().unalias() {
+        Expr::AggregateFunction(call) => {
+            LISTING.contains(&call.func.name()) && call.params.order_by.is_empty()
+        }
+        Expr::WindowFunction(call) => {
+            let name = call.fun.name();
+            (LISTING.contains(&name) || matches!(name, "last_value" | "nth_value"))
+                && !depends_on_ties(&call)
+        }
+        _ => false,
+    }
+}
+
+fn totally_ordered(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let mut sort = match plan {
+        LogicalPlan::Sort(sort) => sort,
+        LogicalPlan::Projection(_) => {
+            let ordered = plan.map_children(|input| totally_ordered(input).map(Transformed::yes));
+            return Ok(ordered?.data);
+        }
+        _ if plan.schema().fields().is_empty() => return Ok(plan),
+        _ => Sort {
+            expr: Vec::new(),
+            input: Arc::new(plan),
+            fetch: None,
+        },
+    };
+    break_ties(&mut sort.expr, &sort.input);
+    Ok(LogicalPlan::Sort(sort))
+}
+
+fn break_ties(order: &mut Vec<SortExpr>, rows: &LogicalPlan) {
+    for column in columns_of(rows.schema()) {
+        if order.iter().all(|key| key.expr != column) {
+            order.push(ascending(&column));
+        }
+    }
+}
+
+fn ascending(expr: &Expr) -> SortExpr {
+    expr.clone().sort(true, false)
+}
