@@ -7,6 +7,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, value_parser};
 use plaitdb::OpenOptions;
 
 use crate::output::Format;
+use crate::serve::ServeArguments;
 
 /// A transactional database inside Apache DataFusion.
 ///
@@ -24,7 +25,7 @@ pub(crate) struct Arguments {
     #[command(subcommand)]
     pub command: Option<Command>,
 
-    /// The database's directory, created if missing, or :memory:
+    /// The database's directory, created if missing; :memory:; or plait://user@host:port, with the password in PLAIT_PASSWORD
     #[arg(value_name = "DB", required = true)]
     pub database: Option<PathBuf>,
 
@@ -70,6 +71,8 @@ pub(crate) enum Command {
         #[arg(value_name = "DB")]
         database: PathBuf,
     },
+    /// Open a database to PostgreSQL and Arrow Flight SQL clients, until SIGTERM or Ctrl-C
+    Serve(Box<ServeArguments>),
 }
 
 #[derive(Debug)]
@@ -112,7 +115,7 @@ impl Arguments {
 }
 
 /// Units are powers of 1024, as in PostgreSQL.
-fn parse_size(text: &str) -> Result<usize, String> {
+pub(crate) fn parse_size(text: &str) -> Result<usize, String> {
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let shift = match unit.to_ascii_uppercase().as_str() {
         "" | "B" => Some(0),

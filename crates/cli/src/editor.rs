@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
+use plaitdb::internal::mentions_secret;
 use plaitdb::{SqlState, TextFormatter, TransactionStatus};
 use rustyline::completion::{Completer, FilenameCompleter, Pair};
 use rustyline::error::ReadlineError;
@@ -12,7 +13,7 @@ use rustyline::history::FileHistory;
 use rustyline::validate::{ValidationContext, ValidationResult, Validator};
 use rustyline::{CompletionType, Config, Context, Editor, Helper};
 
-use crate::report::note;
+use crate::report::{note, report};
 use crate::script::Splitter;
 use crate::shell::{Shell, Stop, failed};
 
@@ -31,10 +32,7 @@ pub(crate) fn interact(shell: &mut Shell) -> Result<(), Stop> {
     let config = Config::builder()
         .max_history_size(HISTORY_ENTRIES)
         .map_err(broken)?;
-    let config = config
-        .completion_type(CompletionType::List)
-        .auto_add_history(true)
-        .build();
+    let config = config.completion_type(CompletionType::List).build();
     let mut editor = Editor::<SqlHelper, FileHistory>::with_config(config).map_err(broken)?;
     // History is a convenience: a missing or unwritable file must not get in the way.
     let history = history_path();
@@ -48,11 +46,17 @@ pub(crate) fn interact(shell: &mut Shell) -> Result<(), Stop> {
     ));
     shell.interrupts.set_interactive();
     loop {
+        // This may be the statement that finds a shared database's owner gone.
+        let names = known_names(shell).inspect_err(|error| {
+            if error.is_retryable() || error.sqlstate() == SqlState::CONNECTION_FAILURE {
+                report(error, None);
+            }
+        });
         editor.set_helper(Some(SqlHelper {
-            names: known_names(shell).unwrap_or_default(),
+            names: names.unwrap_or_default(),
             files: FilenameCompleter::new(),
         }));
-        let prompt = match shell.connection.transaction_status() {
+        let prompt = match shell.transaction_status() {
             TransactionStatus::Open => "plait*> ",
             TransactionStatus::Failed => "plait!> ",
             _ => "plait> ",
@@ -63,9 +67,12 @@ pub(crate) fn interact(shell: &mut Shell) -> Result<(), Stop> {
             Err(ReadlineError::Eof) => return Ok(()),
             Err(error) => return Err(broken(error)),
         };
-        history
-            .iter()
-            .for_each(|path| _ = editor.append_history(path));
+        if !mentions_secret(&entry) && !entry.contains("plait://") {
+            let _ = editor.add_history_entry(&entry);
+            history
+                .iter()
+                .for_each(|path| _ = editor.append_history(path));
+        }
         if is_farewell(&entry) {
             return Ok(());
         }
@@ -87,10 +94,14 @@ fn history_path() -> Option<PathBuf> {
 }
 
 /// Every schema, table and column, as SQL would have to spell it.
-fn known_names(shell: &Shell) -> plaitdb::Result<BTreeSet<String>> {
+fn known_names(shell: &mut Shell) -> plaitdb::Result<BTreeSet<String>> {
     let sql = "SELECT table_schema, table_name, column_name FROM information_schema.columns";
     let mut names = BTreeSet::new();
-    for batch in shell.runtime.block_on(shell.connection.query(sql))? {
+    for batch in shell
+        .runtime
+        .clone()
+        .block_on(shell.connection()?.query(sql))?
+    {
         for column in batch.columns() {
             let formatter = TextFormatter::new(column)?;
             for row in 0..batch.num_rows() {

@@ -3,7 +3,8 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use plaitdb::{Error, Monitor};
+use plaitdb::Error;
+use plaitdb_client::Monitor;
 use tokio::signal::unix::{SignalKind, signal};
 
 /// What a shell reports for a command that SIGINT ended.

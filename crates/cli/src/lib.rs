@@ -11,6 +11,7 @@ mod output;
 mod progress;
 mod report;
 mod script;
+mod serve;
 mod shell;
 
 use std::ffi::OsString;
@@ -53,6 +54,9 @@ fn start(arguments: &Arguments, inputs: Vec<Input>) -> Result<ExitCode, Error> {
     let options = arguments.open_options();
     let status = match (&arguments.command, &arguments.database) {
         (Some(Command::Check { database }), _) => check(&runtime, options, database),
+        (Some(Command::Serve(server)), _) => runtime
+            .block_on(serve::serve(server, options, arguments.threads))
+            .map(|()| ExitCode::SUCCESS),
         (None, database) => {
             let database = database.clone().unwrap_or_default();
             run_inputs(

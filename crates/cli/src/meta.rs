@@ -104,7 +104,11 @@ impl Shell {
         let sql = format!(
             "{COLUMNS} WHERE c.table_schema = {schema} AND c.table_name = {table} ORDER BY c.ordinal_position"
         );
-        match self.runtime.block_on(self.connection.execute(&sql))? {
+        match self
+            .runtime
+            .clone()
+            .block_on(self.connection()?.execute(&sql))?
+        {
             // The system's own tables are not listed, but can be described.
             0 => self.run_sql(&format!("DESCRIBE {}", reference.to_quoted_string())),
             _ => self.run_sql(&sql),

@@ -4,7 +4,7 @@ use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
-use plaitdb::Monitor;
+use plaitdb_client::Monitor;
 
 const SHOWN_AFTER: Duration = Duration::from_millis(500);
 const REDRAWN_EVERY: Duration = Duration::from_millis(100);
@@ -41,8 +41,13 @@ impl ProgressDisplay {
         if !self.enabled || self.started.elapsed() < SHOWN_AFTER {
             return;
         }
-        let progress = self.monitor.progress();
-        let template = match progress.rows_expected {
+        let progress = self
+            .monitor
+            .progress()
+            .map(|progress| (progress.rows_done, progress.rows_expected));
+        let (done, expected) = progress.unwrap_or_default();
+        let template = match expected {
+            _ if progress.is_none() => "{spinner} {elapsed}",
             0 => "{spinner} {human_pos} rows, {elapsed}",
             _ => "{spinner} [{bar:40}] {percent}%, {elapsed}",
         };
@@ -53,8 +58,8 @@ impl ProgressDisplay {
             bar.set_style(style.progress_chars("=> "));
         }
         // Work remains after the last row, so the bar never fills.
-        bar.set_length(progress.rows_expected.max(progress.rows_done) / 99 * 100 + 100);
-        bar.set_position(progress.rows_done);
+        bar.set_length(expected.max(done) / 99 * 100 + 100);
+        bar.set_position(done);
         bar.tick();
     }
 

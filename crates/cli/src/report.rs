@@ -49,7 +49,7 @@ pub(crate) fn report(error: &Error, origin: Option<Origin>) {
         error.sqlstate()
     );
     if let Some(source) = origin
-        .filter(|_| column > 0)
+        .filter(|origin| column > 0 && !plaitdb::internal::mentions_secret(origin.text))
         .and_then(|origin| origin.text.lines().nth(line - 1))
     {
         let excerpt = |skip: usize, take: usize| {

@@ -5,9 +5,9 @@ use std::io::{self, BufRead, BufReader, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use plaitdb::{
-    Connection, Database, Error, OpenOptions, Outcome, Rows, SqlState, TransactionStatus,
-};
+use plaitdb::{Error, OpenOptions, Outcome, Rows, SqlState, TransactionStatus};
+use plaitdb_client::Connection;
+use plaitdb_server::open_shared;
 use tokio::runtime::Handle;
 
 use crate::interrupt::Interrupts;
@@ -31,11 +31,11 @@ pub(crate) enum Stop {
 
 pub(crate) struct Shell {
     pub runtime: Handle,
-    pub connection: Connection,
+    /// `None` after a failure to reopen.
+    connection: Option<Connection>,
     pub interrupts: Interrupts,
     pub format: Format,
     pub timing: bool,
-    database: Database,
     directory: PathBuf,
     options: OpenOptions,
     output_closed: bool,
@@ -50,14 +50,13 @@ impl Shell {
         format: Format,
     ) -> Result<Self, Error> {
         let interrupts = Interrupts::listen()?;
-        let database = open_database(&options, &directory)?;
+        let connection = Some(runtime.block_on(connect(&options, &directory))?);
         Ok(Self {
             runtime,
-            connection: database.connect(),
+            connection,
             interrupts,
             format,
             timing: false,
-            database,
             directory,
             options,
             output_closed: false,
@@ -78,21 +77,47 @@ impl Shell {
         {
             self.close();
         }
-        let database = open_database(&self.options, &directory)?;
+        let connection = self.runtime.block_on(connect(&self.options, &directory))?;
         self.close();
-        note(format_args!("Opened {}", directory.display()));
-        (self.connection, self.database, self.directory) =
-            (database.connect(), database, directory);
+        let name = directory.to_string_lossy();
+        // A URL may hold a password.
+        note(format_args!(
+            "Opened {}",
+            if is_url(&directory) {
+                name.rsplit('@').next().unwrap_or_default()
+            } else {
+                &name
+            }
+        ));
+        (self.connection, self.directory) = (Some(connection), directory);
         Ok(())
     }
 
+    pub(crate) fn connection(&mut self) -> Result<&mut Connection, Error> {
+        let closed = || {
+            SqlState::CONNECTION_DOES_NOT_EXIST
+                .error("no database is open")
+                .with_detail("\\c opens one")
+        };
+        self.connection.as_mut().ok_or_else(closed)
+    }
+
+    pub(crate) fn transaction_status(&self) -> TransactionStatus {
+        self.connection
+            .as_ref()
+            .map_or(TransactionStatus::Idle, Connection::transaction_status)
+    }
+
     /// Every commit is durable already, so a failure here is only worth a warning.
-    pub(crate) fn close(&self) {
-        if self.connection.transaction_status() != TransactionStatus::Idle {
+    pub(crate) fn close(&mut self) {
+        if self.transaction_status() != TransactionStatus::Idle {
             note("WARNING:  the open transaction was rolled back");
-            let _ = self.runtime.block_on(self.connection.execute("ROLLBACK"));
         }
-        if let Err(error) = self.runtime.block_on(self.database.clone().close()) {
+        if let Some(Err(error)) = self
+            .connection
+            .take()
+            .map(|connection| self.runtime.block_on(connection.close()))
+        {
             note(format_args!(
                 "WARNING:  the database will be recovered when it is next opened: {error}"
             ));
@@ -197,10 +222,11 @@ impl Shell {
     }
 
     pub(crate) fn run_sql(&mut self, sql: &str) -> Result<(), Error> {
-        self.interrupts.set_running(Some(self.connection.monitor()));
-        let mut progress = ProgressDisplay::new(self.connection.monitor());
+        let monitor = self.connection()?.monitor();
+        self.interrupts.set_running(Some(monitor.clone()));
+        let mut progress = ProgressDisplay::new(monitor);
         let outcome = self.runtime.clone().block_on(async {
-            match progress.during(self.connection.run(sql)).await? {
+            match progress.during(self.connection()?.run(sql)).await? {
                 Outcome::Rows(rows) => self.print(rows, &mut progress).await,
                 Outcome::Done(completion) => Ok(Some(completion.to_string())),
             }
@@ -244,15 +270,23 @@ impl Shell {
     }
 }
 
-fn open_database(options: &OpenOptions, directory: &Path) -> Result<Database, Error> {
-    if directory.to_string_lossy().contains("://") {
-        let message = format!(
-            "\"{}\" is a URL, and only a directory or :memory: can be opened",
-            directory.display()
-        );
-        return Err(SqlState::FEATURE_NOT_SUPPORTED.error(message));
+fn is_url(database: &Path) -> bool {
+    database.to_string_lossy().contains("://")
+}
+
+async fn connect(options: &OpenOptions, database: &Path) -> Result<Connection, Error> {
+    if !is_url(database) {
+        return open_shared(database, options.clone()).await;
     }
-    options.open(directory)
+    let password = std::env::var("PLAIT_PASSWORD").ok();
+    Connection::connect(&database.to_string_lossy(), password.as_deref())
+        .await
+        .map_err(|error| {
+            match error.sqlstate() == SqlState::INVALID_PASSWORD && password.is_none() {
+                true => error.with_detail("the password is taken from PLAIT_PASSWORD"),
+                false => error,
+            }
+        })
 }
 
 pub(crate) fn failed(error: &Error, origin: Option<Origin>) -> Stop {

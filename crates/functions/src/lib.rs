@@ -23,7 +23,7 @@ pub use analyzer::CheckedExpressions;
 pub use cast::{ASSIGN_FUNCTION, CastContext, assign_expr, cast_array};
 pub use error::{Error, SqlState};
 pub use sql_type::{SqlType, normalize_identifier};
-pub use text::TextFormatter;
+pub use text::{JSON_FIELD, TextFormatter, is_json};
 
 /// Adds DataFusion's default features to `builder`, with PostgreSQL's meaning where they differ.
 pub fn with_postgres_semantics(builder: SessionStateBuilder) -> SessionStateBuilder {

@@ -203,6 +203,13 @@ impl SqlType {
                 precision: None,
             } => Self::Interval,
             Uuid => Self::Uuid,
+            Custom(name, modifiers) if modifiers.is_empty() => {
+                match name.to_string().to_lowercase().as_str() {
+                    "bpchar" | "name" | "\"char\"" => Self::Text,
+                    "oid" => Self::BigInt,
+                    _ => return Err(unsupported(data_type)),
+                }
+            }
             Array(SquareBracket(item, _) | AngleBracket(item)) => {
                 Self::List(Box::new(Self::for_sql(item)?))
             }

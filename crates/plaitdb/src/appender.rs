@@ -6,7 +6,7 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::TableReference;
 use futures::future::BoxFuture;
-use plaitdb_tables::TableDefinition;
+use plaitdb_tables::{Privilege, TableDefinition};
 use tokio::sync::mpsc;
 
 use crate::session::resolve;
@@ -45,6 +45,7 @@ impl Connection {
             &catalog,
             &TableReference::parse_str(table),
         )?)?;
+        session.require(Privilege::Insert, table.name())?;
         Ok(Appender {
             connection: self,
             table,
@@ -54,6 +55,11 @@ impl Connection {
 }
 
 impl Appender<'_> {
+    #[doc(hidden)]
+    pub fn table(&self) -> &Arc<TableDefinition> {
+        &self.table
+    }
+
     /// Every batch must have the columns of the first. An error may concern an earlier batch.
     pub async fn append(&mut self, batch: RecordBatch) -> Result<()> {
         let (schema, batches, mut statement) =

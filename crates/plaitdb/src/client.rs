@@ -13,15 +13,20 @@ use plaitdb_tables::{Session, StatementControl};
 
 use tokio::task::coop::consume_budget;
 
+use crate::apart::Apart;
+use crate::internal::{Login, Presence};
 use crate::outcome::supervised;
 use crate::session::{self, Binding, SessionTables};
 use crate::short::{Shape, Shapes};
-use crate::sql::{self, Statement};
-use crate::statements::{Dispatcher, NamedStatement, access_of};
+use crate::sql::{self, Statement, Template};
+use crate::statements::{Cursors, Dispatcher, NamedStatement, access_of};
 use crate::{Database, Monitor, Outcome, Result, SqlState};
 
 /// Each rerun keeps the locks of those before it, so only a fault could need this many.
 pub(crate) const MOST_ATTEMPTS: usize = 1000;
+
+/// Such a text, as `COMMIT` is, cannot take long to parse.
+const BRIEF_TEXT_BYTES: usize = 32;
 
 pub(crate) struct Client {
     pub context: SessionContext,
@@ -31,18 +36,29 @@ pub(crate) struct Client {
     /// Those of SQL's PREPARE.
     pub named: Mutex<HashMap<String, Arc<NamedStatement>>>,
     is_closed: AtomicBool,
+    pub cursors: Cursors,
+    pub apart: Apart,
+    pub presence: Arc<Presence>,
+    /// `None` if nobody would read them.
+    warnings: Option<Mutex<Vec<String>>>,
     pub binding: Arc<Binding>,
 }
 
 // An unboxed future is compiled in the crate that awaits it, and these hold the whole dispatcher.
 impl Client {
-    pub(crate) fn new(database: &Database) -> Self {
-        let binding = Binding::new(database);
+    pub(crate) fn new(database: &Database, login: Login) -> Self {
+        let (binding, monitor) = (Binding::for_login(database, &login), Monitor::default());
         let (context, session_tables) = session::new_context(&binding);
         Self {
             context,
             session_tables,
-            monitor: Monitor::default(),
+            presence: database
+                .presences()
+                .enter(&binding.session, &login, monitor.clone()),
+            monitor,
+            cursors: Cursors::default(),
+            apart: Apart(login.query_runtime),
+            warnings: login.takes_warnings.then(Mutex::default),
             shapes: Shapes::default(),
             named: Mutex::default(),
             is_closed: AtomicBool::new(false),
@@ -56,7 +72,28 @@ impl Client {
 
     pub(crate) fn close(&self) {
         self.is_closed.store(true, Relaxed);
+        self.cursors.close_all();
         self.session().close();
+        self.binding.database.presences().leave(self.session());
+    }
+
+    /// Returns false if the client has no way to be told.
+    pub(crate) fn warn(&self, message: String) -> bool {
+        (self.warnings.as_ref())
+            .map(|warnings| warnings.lock().push(message))
+            .is_some()
+    }
+
+    pub(crate) fn take_warnings(&self) -> Vec<String> {
+        (self.warnings.as_ref())
+            .map_or_else(Vec::new, |warnings| std::mem::take(&mut warnings.lock()))
+    }
+
+    pub(crate) fn parse_one(&self, sql: &str) -> Result<Template> {
+        match sql.len() <= BRIEF_TEXT_BYTES {
+            true => sql::parse_one(sql),
+            false => self.apart.call(|| sql::parse_one(sql)),
+        }
     }
 
     /// Makes a new statement the one that the monitor watches.
@@ -93,7 +130,8 @@ impl Client {
             let outcome = async {
                 // The short path may never wait, and other tasks must get their turn.
                 consume_budget().await;
-                if let Some((shape, values)) = self.shapes.find(sql) {
+                if let Some((shape, values)) = self.shapes.find(sql, |shape| self.parse_one(shape))
+                {
                     if self.insert_again(&shape, &values)? {
                         return Ok(Outcome::counted("INSERT", 1));
                     }
@@ -102,7 +140,7 @@ impl Client {
                     }
                 }
                 if !is_script {
-                    return self.dispatch(&sql::parse_one(sql)?.statement, &[]).await;
+                    return self.dispatch(&self.parse_one(sql)?.statement, &[]).await;
                 }
                 let mut last = Outcome::done("");
                 for statement in sql::parse(sql)? {
@@ -150,6 +188,17 @@ impl Client {
             if let Some(outcome) = self.run_in_session(statement, values, &control).await? {
                 return Ok(outcome);
             }
+            self.attempt(statement, values, control).await
+        })
+    }
+
+    pub(crate) fn attempt<'a>(
+        &'a self,
+        statement: &'a Statement,
+        values: &'a [ScalarValue],
+        control: Arc<StatementControl>,
+    ) -> BoxFuture<'a, Result<Outcome>> {
+        Box::pin(async move {
             let access = access_of(statement);
             let (mut scope, mut attempts) = (self.session().open(access, control.clone())?, 0);
             let outcome = loop {
@@ -164,7 +213,7 @@ impl Client {
                     attempt.finish_writes().await.map(|()| outcome)
                 };
                 attempts += 1;
-                match supervised(&control, Box::pin(work))
+                match supervised(&control, self.apart.run(Box::pin(work)))
                     .await
                     .map_err(|error| attempt.cause_of(error))
                 {

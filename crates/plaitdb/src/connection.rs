@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 use plaitdb_tables::{Progress, StatementControl};
 
 use crate::client::Client;
-use crate::{Database, Outcome, Prepared, Result, TransactionStatus, sql};
+use crate::internal::Login;
+use crate::{Database, Outcome, Prepared, Result, TransactionStatus};
 
 /// A session that runs all of Plait's SQL. Outside a transaction each statement commits by itself.
 ///
@@ -41,9 +42,9 @@ impl Monitor {
 }
 
 impl Connection {
-    pub(crate) fn new(database: &Database) -> Self {
+    pub(crate) fn new(database: &Database, login: Login) -> Self {
         Self {
-            client: Arc::new(Client::new(database)),
+            client: Arc::new(Client::new(database, login)),
         }
     }
 
@@ -65,7 +66,7 @@ impl Connection {
 
     /// Parses one statement, in which `$1`, `$2` and so on stand for parameters.
     pub async fn prepare(&self, sql: &str) -> Result<Prepared> {
-        let shape = match sql::parse_one(sql) {
+        let shape = match self.client.parse_one(sql) {
             Ok(template) => self.client.prepare(template).await,
             Err(error) => Err(error),
         };

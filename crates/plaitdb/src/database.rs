@@ -13,9 +13,11 @@ use plaitdb_storage::disk::Disk;
 use plaitdb_storage::{Options, Store, StoreOptions};
 use plaitdb_tables::{SqlResult, TableCodec, Tables, WriteLimits, run_blocking};
 
+use crate::internal::Login;
 use crate::options::Resources;
 use crate::session::Binding;
 use crate::session::expressions::compile_check;
+use crate::session::presence::Presences;
 use crate::{Connection, Error, OpenOptions, Result, session};
 
 /// The most that one load or one statement's old row versions keep in memory.
@@ -36,6 +38,7 @@ struct Shared {
     /// Plait's functions, rules and settings, without a catalog: one would point back here.
     template: SessionState,
     short_statements: AtomicU64,
+    presences: Presences,
 }
 
 impl Database {
@@ -70,12 +73,13 @@ impl Database {
                 tables,
                 template,
                 short_statements: AtomicU64::new(0),
+                presences: Presences::default(),
             }),
         })
     }
 
     pub fn connect(&self) -> Connection {
-        Connection::new(self)
+        Connection::new(self, Login::default())
     }
 
     /// A DataFusion session whose default catalog is this database, with PostgreSQL's meaning for
@@ -124,8 +128,22 @@ impl Database {
         self.shared.short_statements.fetch_add(1, Relaxed);
     }
 
-    pub(crate) fn short_statements(&self) -> u64 {
-        self.shared.short_statements.load(Relaxed)
+    pub(crate) fn counters(&self) -> Vec<(&'static str, u64)> {
+        let short = (
+            "short_path_statements",
+            self.shared.short_statements.load(Relaxed),
+        );
+        self.tables()
+            .store()
+            .counters()
+            .values()
+            .into_iter()
+            .chain([short])
+            .collect()
+    }
+
+    pub(crate) fn presences(&self) -> &Presences {
+        &self.shared.presences
     }
 
     pub(crate) fn template(&self) -> &SessionState {

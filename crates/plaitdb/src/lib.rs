@@ -26,11 +26,14 @@
 //! connections write at once, and a query outside a transaction never waits. Everything async
 //! needs a Tokio runtime.
 
+mod apart;
 mod appender;
 mod client;
 mod connection;
 mod copy;
 mod database;
+#[doc(hidden)]
+pub mod internal;
 mod options;
 mod outcome;
 mod prepared;

@@ -13,9 +13,12 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::SendableRecordBatchStream;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
-use plaitdb_tables::{Statement, StatementControl};
+use plaitdb_tables::{Statement, StatementControl, rows_of};
 
-use crate::{Database, Result, SqlState};
+use crate::client::Client;
+use crate::sql::shown_names;
+use crate::statements::{Column, DeclaredTypes, columns_of};
+use crate::{Result, SqlState};
 
 /// The result of [`Connection::run`](crate::Connection::run).
 #[derive(Debug)]
@@ -29,8 +32,8 @@ pub enum Outcome {
 /// Says what a statement did. It displays as PostgreSQL's command tag, such as `UPDATE 3`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Completion {
-    command: &'static str,
-    rows: Option<u64>,
+    pub(crate) command: &'static str,
+    pub(crate) rows: Option<u64>,
 }
 
 impl Completion {
@@ -79,6 +82,14 @@ impl Outcome {
         }
     }
 
+    /// Names the statement that has given rows.
+    pub(crate) fn of_command(self, command: &'static str) -> Self {
+        match self {
+            Self::Rows(rows) => Self::Rows(rows.of_command(command)),
+            done => done,
+        }
+    }
+
     pub(crate) fn done(command: &'static str) -> Self {
         Self::Done(Completion {
             command,
@@ -97,46 +108,133 @@ impl Outcome {
 /// A stream of a query's rows, all from one snapshot. Dropping it stops the query.
 pub struct Rows {
     schema: SchemaRef,
+    pub(crate) command: &'static str,
+    pub(crate) declared: DeclaredTypes,
     source: Source,
+    /// What [`Self::next_rows`] has left of a batch.
+    rest: Option<RecordBatch>,
+    /// Of the query that runs as the rows are read.
+    pub(crate) control: Option<Arc<StatementControl>>,
 }
 
 enum Source {
     Ready(VecDeque<RecordBatch>),
-    Running {
-        batches: BoxStream<'static, Result<RecordBatch>>,
-        _keeps_open: Database,
-    },
+    Running(BoxStream<'static, Result<RecordBatch>>),
+}
+
+fn renamed(batch: RecordBatch, schema: Option<&SchemaRef>) -> Result<RecordBatch> {
+    match schema {
+        Some(schema) => Ok(rows_of(
+            schema.clone(),
+            batch.columns().to_vec(),
+            batch.num_rows(),
+        )?),
+        None => Ok(batch),
+    }
 }
 
 impl Rows {
     pub(crate) fn new(
         input: SendableRecordBatchStream,
         statement: Arc<Statement>,
-        database: Database,
+        client: &Client,
     ) -> Self {
-        let schema = input.schema();
-        let batches = stream::try_unfold((input, statement), |(mut input, statement)| async move {
-            let batch =
-                supervised(statement.control(), async { Ok(input.try_next().await?) }).await;
-            let batch = batch.map_err(|error| statement.cause_of(error));
-            Ok(batch
-                .inspect_err(|_| statement.give_up())?
-                .map(|batch| (batch, (input, statement))))
+        let (schema, shown) = (input.schema(), shown_names(&input.schema()));
+        let (schema, control) = (
+            shown.clone().unwrap_or(schema),
+            Some(statement.control().clone()),
+        );
+        let mut batches =
+            stream::try_unfold((input, statement), |(mut input, statement)| async move {
+                let batch =
+                    supervised(statement.control(), async { Ok(input.try_next().await?) }).await;
+                let batch = batch.map_err(|error| statement.cause_of(error));
+                Ok(batch
+                    .inspect_err(|_| statement.give_up())?
+                    .map(|batch| (batch, (input, statement))))
+            })
+            .boxed();
+        let (apart, database) = (client.apart.clone(), client.binding.database.clone());
+        let batches =
+            stream::poll_fn(move |context| apart.call(|| batches.poll_next_unpin(context)));
+        let batches = batches.map(move |batch: Result<RecordBatch>| {
+            let _keeps_open = &database;
+            renamed(batch?, shown.as_ref())
         });
         Self {
-            schema,
-            source: Source::Running {
-                batches: batches.fuse().boxed(),
-                _keeps_open: database,
-            },
+            control,
+            ..Self::streamed(schema, batches.boxed())
         }
     }
 
+    pub(crate) fn streamed(
+        schema: SchemaRef,
+        batches: BoxStream<'static, Result<RecordBatch>>,
+    ) -> Self {
+        Self::of(schema, Source::Running(batches.fuse().boxed()))
+    }
+
+    /// Rows whose columns still have the names that they were planned with.
+    pub(crate) fn planned(schema: SchemaRef, batches: Vec<RecordBatch>) -> Result<Self> {
+        let shown = shown_names(&schema);
+        let batches = batches
+            .into_iter()
+            .map(|batch| renamed(batch, shown.as_ref()));
+        let batches = batches.collect::<Result<_>>()?;
+        Ok(Self::ready(shown.unwrap_or(schema), batches))
+    }
+
     pub(crate) fn ready(schema: SchemaRef, batches: Vec<RecordBatch>) -> Self {
+        Self::of(schema, Source::Ready(batches.into()))
+    }
+
+    fn of(schema: SchemaRef, source: Source) -> Self {
         Self {
             schema,
-            source: Source::Ready(batches.into()),
+            command: "SELECT",
+            declared: None,
+            source,
+            rest: None,
+            control: None,
         }
+    }
+
+    pub(crate) fn of_command(mut self, command: &'static str) -> Self {
+        self.command = command;
+        self
+    }
+
+    pub(crate) fn with_declared(mut self, declared: DeclaredTypes) -> Self {
+        self.declared = declared;
+        self
+    }
+
+    /// What the statement has done, once `rows` rows have been read.
+    #[doc(hidden)]
+    pub fn completion(&self, rows: u64) -> Completion {
+        let rows = (!matches!(self.command, "SHOW" | "EXPLAIN")).then_some(rows);
+        Completion {
+            command: self.command,
+            rows,
+        }
+    }
+
+    #[doc(hidden)]
+    pub fn columns(&self) -> Vec<Column> {
+        columns_of(&self.schema, &self.declared)
+    }
+
+    /// Like [`Self::next_batch`], with at most `most` rows.
+    #[doc(hidden)]
+    pub async fn next_rows(&mut self, most: usize) -> Result<Option<RecordBatch>> {
+        let batch = self.next_batch().await?;
+        Ok(batch.map(|batch| match batch.num_rows().checked_sub(most) {
+            None | Some(0) => batch,
+            Some(left) => {
+                self.rest = Some(batch.slice(most, left));
+                batch.slice(0, most)
+            }
+        }))
     }
 
     pub fn schema(&self) -> SchemaRef {
@@ -153,9 +251,12 @@ impl Stream for Rows {
     type Item = Result<RecordBatch>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        if let Some(rest) = self.rest.take() {
+            return Poll::Ready(Some(Ok(rest)));
+        }
         match &mut self.source {
             Source::Ready(batches) => Poll::Ready(batches.pop_front().map(Ok)),
-            Source::Running { batches, .. } => batches.poll_next_unpin(context),
+            Source::Running(batches) => batches.poll_next_unpin(context),
         }
     }
 }

@@ -18,7 +18,7 @@ impl Tables {
     pub fn check(self: &Arc<Self>) -> Vec<Error> {
         let mut faults: Vec<Error> = self.store().check().into_iter().map(sql_error).collect();
         for id in self.catalog().tables().map(|table| table.id()) {
-            let outcome = Session::new(self).write_blocking(|writer| {
+            let outcome = Session::new(self, None).write_blocking(|writer| {
                 writer.lock(LockTarget::Table(id), LockMode::SHARED)?;
                 if let Some(table) = writer.catalog().table_by_id(id) {
                     let view = writer.latest(id)?;

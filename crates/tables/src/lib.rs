@@ -22,13 +22,16 @@ mod write;
 
 pub use catalog::{
     Catalog, Check, ColumnDefinition, DEFAULT_SCHEMA, ForeignKey, INFORMATION_SCHEMA, Identity,
-    IndexDefinition, IndexKind, ReferentialAction, Relation, RelationKind, RelationName,
-    SYSTEM_SCHEMA, SequenceDefinition, SequenceOptions, TableDefinition, ViewDefinition,
-    ViewSource,
+    IndexDefinition, IndexKind, POSTGRES_SCHEMA, Powers, Privilege, ReferentialAction, Relation,
+    RelationKind, RelationName, Rights, SYSTEM_SCHEMA, Securable, SequenceDefinition,
+    SequenceOptions, TableDefinition, User, ViewDefinition, ViewSource,
 };
 pub use codec::TableCodec;
 pub use control::{Progress, StatementControl};
-pub use define::{Alteration, Constraint, ConstraintRule, Definition, NewColumn, NewTable};
+pub use define::{
+    AccessChange, Alteration, Constraint, ConstraintRule, Definition, NewColumn, NewTable,
+    UserOptions,
+};
 pub use error::SqlResult;
 pub use formula::{Formula, datum_of, keep_where, rows_of};
 pub use index::{
@@ -37,8 +40,8 @@ pub use index::{
 pub use provider::{PlaitTable, ROW_ID_COLUMN};
 pub use scan::{AmbiguousFilterGuard, ScanExec};
 pub use session::{
-    Access, IsolationLevel, Mode, Pause, RowLock, Scope, Session, Settings, Statement, Step,
-    TransactionInfo, TransactionOptions, TransactionStatus,
+    Access, IsolationLevel, Mode, Pause, RowLock, Scope, SearchPath, Session, Settings, Statement,
+    Step, TransactionInfo, TransactionOptions, TransactionStatus,
 };
 pub use tables::{Condition, ConditionCompiler, Tables, WriteLimits, run_blocking};
 pub use write::{

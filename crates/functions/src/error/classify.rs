@@ -160,7 +160,10 @@ fn classify_plan(message: &str) -> Error {
         .and_then(|rest| rest.strip_suffix("' not found"));
     if let Some(name) = missing_table {
         let name = name.strip_prefix("plait.").unwrap_or(name);
-        let name = name.strip_prefix("public.").unwrap_or(name);
+        let name = name
+            .strip_prefix("public.")
+            .or(name.strip_prefix('.'))
+            .unwrap_or(name);
         SqlState::UNDEFINED_TABLE.error(format!("relation \"{name}\" does not exist"))
     } else if message.starts_with("subquery uses ungrouped")
         || message.starts_with("Aggregate functions are not allowed")

@@ -7,4 +7,4 @@ mod output;
 
 pub(crate) use datetime::{check_calendar, durations_as_intervals};
 pub(crate) use input::parse_array;
-pub use output::TextFormatter;
+pub use output::{JSON_FIELD, TextFormatter, is_json};

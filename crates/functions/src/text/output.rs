@@ -17,6 +17,13 @@ use crate::{Error, SqlState, SqlType};
 
 pub(super) type WriteValue = Box<dyn Fn(usize, &mut String) -> Result<(), Error> + Send + Sync>;
 
+/// JSON is text in a struct with one field of this name, so that its type survives any plan.
+pub const JSON_FIELD: &str = "plait.json";
+
+pub fn is_json(data_type: &DataType) -> bool {
+    matches!(data_type, DataType::Struct(fields) if fields.len() == 1 && fields[0].name() == JSON_FIELD)
+}
+
 /// Writes the values of one array as `psql` would show them.
 pub struct TextFormatter {
     nulls: Option<NullBuffer>,
@@ -53,6 +60,7 @@ fn value_writer(array: &ArrayRef) -> Result<WriteValue, Error> {
         DataType::Dictionary(_, values) => return value_writer(&convert(values)?),
         // Converting these first could lose digits or, for nested values, fail on a member.
         DataType::Decimal256(..) | DataType::Null => return Ok(as_arrow_shows_it(array)),
+        json if is_json(json) => return value_writer(array.as_struct().column(0)),
         DataType::Struct(_) => return nested::struct_writer(array.as_struct()),
         DataType::List(_) => return nested::list_writer(array.as_list()),
         DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {

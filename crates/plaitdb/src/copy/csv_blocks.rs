@@ -77,7 +77,7 @@ pub(super) fn count_lines(bytes: &[u8]) -> usize {
     memchr::memchr_iter(b'\n', bytes).count() + lone_returns.count()
 }
 
-fn end_of_last_record(bytes: &[u8], options: &CsvOptions) -> Option<usize> {
+pub fn end_of_last_record(bytes: &[u8], options: &CsvOptions) -> Option<usize> {
     let (mut at, mut end) = (0, None);
     while let Some(found) = memchr3(options.quote, b'\n', b'\r', &bytes[at..]) {
         at += found + 1;
@@ -123,14 +123,14 @@ fn read_quoted(
 }
 
 /// The records of a block. A field is `None` for NULL.
-pub(super) struct Records<'a> {
+pub struct Records<'a> {
     text: &'a str,
     at: usize,
     options: &'a CsvOptions,
 }
 
 impl<'a> Records<'a> {
-    pub(super) fn new(text: &'a str, options: &'a CsvOptions) -> Self {
+    pub fn new(text: &'a str, options: &'a CsvOptions) -> Self {
         Self {
             text,
             at: 0,
@@ -139,12 +139,12 @@ impl<'a> Records<'a> {
     }
 
     /// Where the next record starts.
-    pub(super) fn offset(&self) -> usize {
+    pub fn offset(&self) -> usize {
         self.at
     }
 
     /// Fills `fields` with the next record, or returns false at the end.
-    pub(super) fn read(&mut self, fields: &mut Vec<Option<Cow<'a, str>>>) -> Result<bool> {
+    pub fn read(&mut self, fields: &mut Vec<Option<Cow<'a, str>>>) -> Result<bool> {
         fields.clear();
         let bytes = self.text.as_bytes();
         if self.at == bytes.len() {

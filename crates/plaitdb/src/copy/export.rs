@@ -67,7 +67,7 @@ impl Export {
                 if options.header.unwrap_or(true) {
                     let mut line = String::new();
                     for (index, field) in schema.fields().iter().enumerate() {
-                        append_field(&mut line, index, Some(field.name()), &options);
+                        append_csv_field(&mut line, index, Some(field.name()), &options);
                     }
                     writeln!(file, "{line}").map_err(failed)?;
                 }
@@ -216,14 +216,19 @@ fn csv_lines(batch: &RecordBatch, options: &CsvOptions) -> Result<String> {
         for (index, formatter) in formatters.iter().enumerate() {
             value.clear();
             let present = formatter.write(row, &mut value)?;
-            append_field(&mut lines, index, present.then_some(&value), options);
+            append_csv_field(&mut lines, index, present.then_some(&value), options);
         }
         lines.push('\n');
     }
     Ok(lines)
 }
 
-fn append_field(line: &mut String, index: usize, value: Option<&str>, options: &CsvOptions) {
+pub fn append_csv_field(
+    line: &mut String,
+    index: usize,
+    value: Option<&str>,
+    options: &CsvOptions,
+) {
     let (quote, escape) = (char::from(options.quote), char::from(options.escape));
     line.extend((index > 0).then_some(char::from(options.delimiter)));
     match value {

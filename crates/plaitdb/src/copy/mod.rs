@@ -5,8 +5,11 @@ mod csv_source;
 mod export;
 mod options;
 
+pub use csv_blocks::{Records, end_of_last_record};
 pub(crate) use csv_source::CsvSource;
+pub use export::append_csv_field;
 pub(crate) use export::export;
+pub use options::CsvOptions;
 pub(crate) use options::FileFormat;
 use plaitdb_tables::ColumnDefinition;
 

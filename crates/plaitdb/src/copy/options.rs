@@ -14,7 +14,7 @@ pub(crate) enum FileFormat {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct CsvOptions {
+pub struct CsvOptions {
     pub delimiter: u8,
     pub quote: u8,
     pub escape: u8,

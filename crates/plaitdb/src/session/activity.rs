@@ -8,7 +8,7 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, ScalarValue};
 use plaitdb_functions::SqlType;
 use plaitdb_storage::{LockInfo, LockSubject};
-use plaitdb_tables::{Session, describe_key};
+use plaitdb_tables::{Privilege, Session, describe_key};
 
 use super::system::{NUMBER, TEXT, listing, number, text};
 
@@ -100,9 +100,11 @@ pub(super) fn locks(session: &Session) -> Result<Arc<dyn TableProvider>> {
                     "key",
                     table,
                     Some(index),
-                    table.and_then(|table| {
-                        describe_key(table, &table.index(index)?.columns, &key).ok()
-                    }),
+                    table
+                        .filter(|table| session.require(Privilege::Select, table.name()).is_ok())
+                        .and_then(|table| {
+                            describe_key(table, &table.index(index)?.columns, &key).ok()
+                        }),
                 )
             }
         };

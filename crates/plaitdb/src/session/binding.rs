@@ -1,20 +1,24 @@
 //! A database as one session uses it.
 
 use std::collections::HashMap;
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use datafusion::common::{DFSchema, TableReference};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::Expr;
+use parking_lot::Mutex;
 use plaitdb_functions::assign_expr;
 use plaitdb_tables::{
     Catalog, ColumnDefinition, PlaitTable, RelationName, Session, TableDefinition,
 };
 
 use super::expressions::plan_expr;
+use super::postgres::Objects;
 use super::{CATALOG_NAME, sequences};
+use crate::internal::Login;
 use crate::sql::{self, unsupported};
-use crate::{Database, Result};
+use crate::{Database, Result, SqlState};
 
 /// Stands for the schema of a name that has none. No real schema can be called so.
 pub(crate) const SEARCH_PATH: &str = "";
@@ -24,6 +28,10 @@ pub(super) const OWN_TEMPORARY_SCHEMA: &str = "pg_temp";
 #[derive(Debug)]
 pub(crate) struct Binding {
     pub session: Arc<Session>,
+    /// Where the client's relative paths start.
+    directory: Option<PathBuf>,
+    is_without_files: bool,
+    pub(super) postgres_objects: Mutex<Option<Arc<Objects>>>,
     for_defaults: OnceLock<SessionState>,
     /// Last, so that the store is still open when the session ends.
     pub database: Database,
@@ -31,10 +39,32 @@ pub(crate) struct Binding {
 
 impl Binding {
     pub(crate) fn new(database: &Database) -> Arc<Self> {
+        Self::for_login(database, &Login::default())
+    }
+
+    pub(crate) fn for_login(database: &Database, login: &Login) -> Arc<Self> {
         Arc::new(Self {
-            session: Session::new(database.tables()),
+            session: Session::new(database.tables(), login.user.clone()),
+            directory: login.directory.clone(),
+            is_without_files: login.is_without_files,
+            postgres_objects: Mutex::default(),
             for_defaults: OnceLock::new(),
             database: database.clone(),
+        })
+    }
+
+    /// Every path or URL in SQL passes here.
+    pub(crate) fn file_path(&self, written: &str) -> Result<String> {
+        self.session
+            .require_superuser("use the server's files or a URL")?;
+        if self.is_without_files {
+            return Err(SqlState::INSUFFICIENT_PRIVILEGE.error("files cannot be used through a process of another account, which has the database open"));
+        }
+        Ok(match &self.directory {
+            Some(directory) if !written.contains("://") => {
+                directory.join(written).to_string_lossy().into_owned()
+            }
+            _ => written.to_owned(),
         })
     }
 

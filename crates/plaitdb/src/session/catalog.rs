@@ -18,6 +18,8 @@ pub(super) struct PlaitCatalog {
     pub name: String,
     pub binding: Arc<Binding>,
     pub session_tables: Arc<SessionTables>,
+    /// Off only where the caller checks what a plan reads.
+    pub checks_reads: bool,
 }
 
 impl PlaitCatalog {
@@ -77,6 +79,7 @@ impl CatalogProvider for PlaitCatalog {
             name: name.to_owned(),
             binding: binding.clone(),
             session_tables: session_tables.clone(),
+            checks_reads: self.checks_reads,
         }))
     }
 
@@ -94,6 +97,7 @@ impl CatalogProvider for PlaitCatalog {
         self.define(Definition::CreateSchema {
             name: name.to_owned(),
             if_not_exists: false,
+            owner: None,
         })?;
         Ok(None)
     }

@@ -8,13 +8,17 @@ pub(crate) mod expressions;
 mod information;
 mod plain_ddl;
 mod plain_statements;
+pub(crate) mod postgres;
+pub(crate) mod presence;
 mod schema;
 mod sequences;
 mod session_tables;
+pub(crate) mod settings;
 mod spill;
 mod system;
 mod views;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use datafusion::catalog::{CatalogProviderList, MemoryCatalogProviderList};
@@ -45,7 +49,7 @@ use crate::options::Resources;
 use crate::{Database, Result, SqlState, sql};
 
 /// What a database is called in its own sessions.
-pub(crate) const CATALOG_NAME: &str = "plait";
+pub const CATALOG_NAME: &str = "plait";
 
 const PARALLEL_SORT_BYTES: usize = 128 << 20;
 
@@ -141,21 +145,41 @@ fn catalog_with_rules(
         name: name.to_owned(),
         binding: binding.clone(),
         session_tables,
+        checks_reads: true,
     }
+}
+
+/// Makes `state` plan queries whatever the user may read.
+pub(crate) fn skip_read_checks(state: &mut SessionState, binding: &Arc<Binding>) {
+    let catalog = PlaitCatalog {
+        name: CATALOG_NAME.to_owned(),
+        binding: binding.clone(),
+        session_tables: Arc::default(),
+        checks_reads: false,
+    };
+    let catalogs = MemoryCatalogProviderList::new();
+    catalogs.register_catalog(CATALOG_NAME.to_owned(), Arc::new(catalog));
+    state.register_catalog_list(Arc::new(catalogs));
 }
 
 pub(crate) async fn plan_statement(
     state: &SessionState,
+    binding: &Arc<Binding>,
     mut statement: Statement,
 ) -> Result<LogicalPlan> {
-    let mut planned = &mut statement;
+    let (mut state, mut planned) = (Cow::Borrowed(state), &mut statement);
     while let Statement::Explain(explain) = planned {
         planned = &mut explain.statement;
     }
     let mut resolved = Default::default();
     if let Statement::Statement(planned) = planned {
-        sql::respell_subqueries(planned)?;
-        resolved = sql::resolve_scopes(planned, state)?;
+        // Each statement copies its state, which is cheaper without these.
+        for name in sql::respell_subqueries(planned)? {
+            if let Some(function) = postgres::function(binding, &name, &state) {
+                state.to_mut().register_udf(function)?;
+            }
+        }
+        resolved = sql::resolve_scopes(planned, &state)?;
     }
     let plan = state.statement_to_plan(statement).await?;
     Ok(count_duplicates(resolved.finish(plan)?)?)

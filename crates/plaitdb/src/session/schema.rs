@@ -7,12 +7,12 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::{SchemaProvider, TableProvider};
 use datafusion::common::Result;
 use datafusion::logical_expr::TableType;
-use plaitdb_tables::{Relation, RelationKind, RelationName};
+use plaitdb_tables::{Privilege, Relation, RelationKind, RelationName};
 
 use super::binding::resolve_in;
 use super::system::{NUMBER, listing};
 use super::views::view_provider;
-use super::{Binding, SessionTables, plain_ddl};
+use super::{Binding, SessionTables, plain_ddl, postgres};
 use crate::SqlState;
 
 #[derive(Debug)]
@@ -20,6 +20,7 @@ pub(super) struct PlaitSchema {
     pub name: String,
     pub binding: Arc<Binding>,
     pub session_tables: Arc<SessionTables>,
+    pub checks_reads: bool,
 }
 
 impl PlaitSchema {
@@ -51,9 +52,15 @@ impl SchemaProvider for PlaitSchema {
     }
 
     async fn table(&self, table: &str) -> Result<Option<Arc<dyn TableProvider>>> {
+        if let Some(built_in) = postgres::table(&self.binding, table)? {
+            return Ok(Some(built_in));
+        }
         let (name, stored) = self.find(table);
         if let Some(registered) = self.session_tables.get(&name) {
             return Ok(Some(registered));
+        }
+        if stored.is_some() && self.checks_reads {
+            self.binding.session.require(Privilege::Select, &name)?;
         }
         match stored {
             Some(Relation::Table(definition)) => {
@@ -64,7 +71,7 @@ impl SchemaProvider for PlaitSchema {
             Some(other) => stored_provider(&self.binding, &other).await.map(Some),
             None => {
                 self.session_tables.note_missing(name);
-                self.session_tables.file(table).await
+                self.session_tables.file(&self.binding, table).await
             }
         }
     }

@@ -11,7 +11,7 @@ use datafusion::logical_expr::{
     ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, TypeSignature,
     Volatility,
 };
-use plaitdb_tables::{SequenceDefinition, Session};
+use plaitdb_tables::{ColumnDefinition, Privilege, RelationKind, SequenceDefinition, Session};
 
 use super::resolve;
 
@@ -70,6 +70,42 @@ pub(crate) fn sequence_named(
         .cloned()
 }
 
+/// The same, for a user who must have one of two privileges on it.
+fn permitted_sequence(
+    session: &Session,
+    name: &str,
+    either: [Privilege; 2],
+) -> crate::Result<Arc<SequenceDefinition>> {
+    let sequence = sequence_named(session, name)?;
+    let require = |privilege| session.require(privilege, &sequence.name);
+    require(either[0])
+        .or_else(|_| require(either[1]))
+        .map(|()| sequence)
+}
+
+/// An identity column's sequence goes with the right to write its table.
+fn sequence_to_advance(
+    session: &Session,
+    name: &str,
+    is_default: bool,
+) -> crate::Result<Arc<SequenceDefinition>> {
+    permitted_sequence(session, name, [Privilege::Usage, Privilege::Update]).or_else(|refusal| {
+        let (sequence, catalog) = (sequence_named(session, name)?, session.catalog());
+        let is_its_column = |column: &ColumnDefinition| {
+            column.identity.is_some() && column.sequence.as_ref() == Some(&sequence.name)
+        };
+        let table = catalog
+            .tables()
+            .find(|table| table.columns().iter().any(is_its_column));
+        let may =
+            |privilege| table.is_some_and(|table| session.require(privilege, table.name()).is_ok());
+        match is_default && (may(Privilege::Insert) || may(Privilege::Update)) {
+            true => Ok(sequence),
+            false => Err(refusal),
+        }
+    })
+}
+
 #[derive(Debug)]
 struct SequenceFunction {
     session: Arc<Session>,
@@ -90,15 +126,23 @@ impl SequenceFunction {
         }
         Ok(match (self.operation, arguments) {
             (Operation::Next(is_stored), _) => session
-                .next_values(&*sequence_named(session, text(0))?, 1, is_stored)?
+                .next_values(
+                    &*sequence_to_advance(session, text(0), is_stored)?,
+                    1,
+                    is_stored,
+                )?
                 .pop()
                 .into(),
             (Operation::Current, _) => session
-                .last_value(Some(&*sequence_named(session, text(0))?))?
+                .last_value(Some(&*permitted_sequence(
+                    session,
+                    text(0),
+                    [Privilege::Usage, Privilege::Select],
+                )?))?
                 .into(),
             (Operation::Set, [_, ScalarValue::Int64(Some(value)), is_used @ ..]) => {
                 session.set_value(
-                    &*sequence_named(session, text(0))?,
+                    &*permitted_sequence(session, text(0), [Privilege::Update; 2])?,
                     *value,
                     is_used != [ScalarValue::from(false)],
                 )?;
@@ -106,11 +150,14 @@ impl SequenceFunction {
             }
             (Operation::OfColumn, _) => {
                 let catalog = session.catalog();
-                let table = catalog.table(&resolve(
-                    session,
-                    &catalog,
-                    &TableReference::parse_str(text(0)),
-                )?)?;
+                let name = resolve(session, &catalog, &TableReference::parse_str(text(0)))?;
+                if catalog
+                    .kind_of(&name)
+                    .is_some_and(|kind| kind != RelationKind::Table)
+                {
+                    return Ok(ScalarValue::Utf8(None));
+                }
+                let table = catalog.table(&name)?;
                 ScalarValue::Utf8(
                     table.columns()[table.position_of(text(1))?]
                         .sequence
@@ -157,7 +204,7 @@ impl ScalarUDFImpl for SequenceFunction {
             && let Some(Some(name)) = name.try_as_str()
         {
             let values = self.session.next_values(
-                &*sequence_named(&self.session, name)?,
+                &*sequence_to_advance(&self.session, name, is_stored)?,
                 number_rows,
                 is_stored,
             )?;

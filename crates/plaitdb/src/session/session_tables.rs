@@ -19,6 +19,7 @@ use datafusion::optimizer::AnalyzerRule;
 use parking_lot::{Mutex, RwLock};
 use plaitdb_tables::{PlaitTable, RelationName};
 
+use super::Binding;
 use crate::copy::check_file_exists;
 
 const FILE_EXTENSIONS: [&str; 8] = ["arrow", "bz2", "csv", "gz", "json", "parquet", "xz", "zst"];
@@ -71,7 +72,11 @@ impl SessionTables {
             .with_state(state);
     }
 
-    pub(super) async fn file(&self, path: &str) -> Result<Option<Arc<dyn TableProvider>>> {
+    pub(super) async fn file(
+        &self,
+        binding: &Binding,
+        path: &str,
+    ) -> Result<Option<Arc<dyn TableProvider>>> {
         let extension = std::path::Path::new(path)
             .extension()
             .and_then(|extension| extension.to_str());
@@ -83,8 +88,9 @@ impl SessionTables {
         else {
             return Ok(None);
         };
-        check_file_exists(path)?;
-        files.try_new(path).await
+        let path = binding.file_path(path)?;
+        check_file_exists(&path)?;
+        files.try_new(&path).await
     }
 
     pub(super) fn planning_observer(&self) -> Arc<dyn AnalyzerRule + Send + Sync> {

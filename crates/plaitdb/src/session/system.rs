@@ -16,7 +16,14 @@ use super::{Binding, activity};
 pub(super) const TEXT: DataType = DataType::Utf8View;
 pub(super) const NUMBER: DataType = DataType::Int64;
 
-const TABLE_NAMES: [&str; 5] = ["counters", "indexes", "locks", "storage", "transactions"];
+const TABLE_NAMES: [&str; 6] = [
+    "counters",
+    "indexes",
+    "locks",
+    "sessions",
+    "storage",
+    "transactions",
+];
 
 #[derive(Debug)]
 pub(super) struct SystemSchema {
@@ -25,14 +32,8 @@ pub(super) struct SystemSchema {
 
 impl SystemSchema {
     fn counters(&self) -> Result<Arc<dyn TableProvider>> {
-        let counters = self.binding.database.tables().store().counters().values();
-        let rows = counters
-            .into_iter()
-            .chain([(
-                "short_path_statements",
-                self.binding.database.short_statements(),
-            )])
-            .map(|(name, value)| [text(name), number(value)]);
+        let counters = self.binding.database.counters().into_iter();
+        let rows = counters.map(|(name, value)| [text(name), number(value)]);
         listing([("name", TEXT), ("value", NUMBER)], rows)
     }
 
@@ -124,6 +125,12 @@ impl SchemaProvider for SystemSchema {
             "counters" => self.counters().map(Some),
             "indexes" => self.indexes().map(Some),
             "locks" => activity::locks(&self.binding.session).map(Some),
+            "sessions" => self
+                .binding
+                .database
+                .presences()
+                .table(&self.binding.session)
+                .map(Some),
             "storage" => self.storage().map(Some),
             "transactions" => activity::transactions(&self.binding.session).map(Some),
             _ => Ok(None),
@@ -159,6 +166,10 @@ pub(super) fn listing(
         .iter()
         .map(|(name, data_type)| Field::new(*name, data_type.clone(), true));
     let batch = RecordBatch::try_new(Arc::new(Schema::new(fields.collect::<Vec<_>>())), arrays)?;
+    read_only(batch)
+}
+
+pub(super) fn read_only(batch: RecordBatch) -> Result<Arc<dyn TableProvider>> {
     // A bare memory table would accept writes, and then forget them.
     let table = provider_as_source(Arc::new(MemTable::try_new(
         batch.schema(),

@@ -15,18 +15,30 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, ident};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
 use plaitdb_functions::SqlType;
-use plaitdb_tables::{ColumnDefinition, RelationName, ViewDefinition, ViewSource};
+use plaitdb_tables::{
+    ColumnDefinition, Privilege, RelationName, Securable, User, ViewDefinition, ViewSource,
+};
 
 use super::catalog::PlaitCatalog;
 use super::schema::stored_provider;
-use super::{Binding, CATALOG_NAME, SEARCH_PATH, plan_statement, resolve, sequences};
+use super::{Binding, CATALOG_NAME, SEARCH_PATH, plan_statement, postgres, resolve, sequences};
+use crate::statements::declared_type;
 use crate::{SqlState, sql};
 
 pub(super) async fn view_provider(
     binding: &Arc<Binding>,
     view: &ViewDefinition,
 ) -> Result<Arc<dyn TableProvider>> {
-    let plan = plan_view(binding, sql::parse_query(&view.query)?, &view.reads)
+    let catalog = binding.session.latest_catalog();
+    let reader = match catalog
+        .rights(&Securable::Relation(view.name.clone()))
+        .owner
+    {
+        _ if view.name.is_temporary() => binding.session.user().cloned(),
+        Some(owner) => Some(catalog.user(&owner)?.clone()),
+        None => None,
+    };
+    let plan = plan_view(binding, sql::parse_query(&view.query)?, &view.reads, reader)
         .await?
         .1;
     let columns = plan.schema().columns().into_iter().zip(&view.columns);
@@ -46,6 +58,7 @@ async fn plan_view(
     binding: &Arc<Binding>,
     query: ast::Query,
     sources: &[ViewSource],
+    reader: Option<User>,
 ) -> Result<(LogicalPlan, LogicalPlan)> {
     let mut state =
         sequences::with_functions(binding.database.template().clone(), &binding.session, false);
@@ -55,10 +68,11 @@ async fn plan_view(
         binding: binding.clone(),
         sources: sources.into(),
         schema: String::new(),
+        reader,
     };
     catalogs.register_catalog(CATALOG_NAME.to_owned(), Arc::new(bound));
     state.register_catalog_list(Arc::new(catalogs));
-    let plan = plan_statement(&state, query_statement(query)).await?;
+    let plan = plan_statement(&state, binding, query_statement(query)).await?;
     Ok((
         plan.clone(),
         state
@@ -101,14 +115,14 @@ pub(crate) async fn view_definition(
             });
         }
     }
-    let (written, plan) = plan_view(binding, query, &reads).await.map_err(|error| {
-        match crate::Error::from(error) {
+    let (written, plan) = plan_view(binding, query, &reads, binding.session.user().cloned())
+        .await
+        .map_err(|error| match crate::Error::from(error) {
             missing if missing.sqlstate() == SqlState::UNDEFINED_TABLE => {
                 missing.with_detail("a view can read only stored tables and views")
             }
             other => other,
-        }
-    })?;
+        })?;
     let used = column_names_in(&written)?;
     reads
         .iter_mut()
@@ -123,7 +137,12 @@ pub(crate) async fn view_definition(
     let mut columns = Vec::new();
     for (position, field) in fields.iter().enumerate() {
         let name = column_names.get(position).unwrap_or(field.name());
-        columns.push(ColumnDefinition::new(name, SqlType::for_field(field)?));
+        let declared = declared_type(&written, position)
+            .filter(|declared| declared.arrow() == *field.data_type());
+        columns.push(ColumnDefinition::new(
+            name,
+            declared.map_or_else(|| SqlType::for_field(field), Ok)?,
+        ));
     }
     Ok(ViewDefinition {
         name,
@@ -154,6 +173,8 @@ struct Sources {
     binding: Arc<Binding>,
     sources: Arc<[ViewSource]>,
     schema: String,
+    /// Whose privileges count: the view's owner's.
+    reader: Option<User>,
 }
 
 impl Sources {
@@ -197,8 +218,12 @@ impl SchemaProvider for Sources {
             .source(name)
             .and_then(|source| Some((source, catalog.relation(&source.current)?)))
         else {
-            return Ok(None);
+            return postgres::table(&self.binding, name);
         };
+        let latest = self.binding.session.latest_catalog();
+        latest
+            .powers_of(self.reader.as_ref())
+            .require(Privilege::Select, relation.name())?;
         let provider = stored_provider(&self.binding, relation).await?;
         if !source.is_altered {
             return Ok(Some(provider));

@@ -8,7 +8,7 @@ use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
 use datafusion::sql::sqlparser::ast;
 use plaitdb_storage::TreeId;
-use plaitdb_tables::{Catalog, Formula, ReferentialAction, RowLock, TableDefinition};
+use plaitdb_tables::{Catalog, Formula, Privilege, ReferentialAction, RowLock, TableDefinition};
 
 use super::flat::{column_at, fields_of, flatten, inlined};
 use super::inputs::{Class, Hoister, Input, stored_value};
@@ -16,15 +16,33 @@ use super::read::Reader;
 use super::store::Cell;
 use crate::client::Client;
 use crate::session::expressions::analyzed;
-use crate::sql::{Parameters, Statement};
-use crate::statements::{PlannedWrite, Planner, RowPlan, WriteKind, row_lock};
+use crate::sql::{Parameters, Statement, shown_names};
+use crate::statements::{
+    DeclaredTypes, PlannedWrite, Planner, RowPlan, WriteKind, declared_types, row_lock,
+};
 
 pub(super) struct Program {
     pub command: &'static str,
     pub inputs: Vec<Input>,
     pub action: Action,
+    pub output: Option<Output>,
+}
+
+pub(super) struct Output {
+    pub schema: SchemaRef,
+    pub declared: DeclaredTypes,
     /// Over the rows that the action reads or writes.
-    pub output: Option<(SchemaRef, Vec<Formula>)>,
+    pub values: Vec<Formula>,
+}
+
+impl Output {
+    fn new(schema: SchemaRef, declared: DeclaredTypes, values: Vec<Formula>) -> Self {
+        Self {
+            schema: shown_names(&schema).unwrap_or(schema),
+            declared,
+            values,
+        }
+    }
 }
 
 pub(super) enum Action {
@@ -103,7 +121,7 @@ pub(super) async fn compile(
     ))
 }
 
-type Parts = (&'static str, Action, Option<(SchemaRef, Vec<Formula>)>);
+type Parts = (&'static str, Action, Option<Output>);
 
 pub(super) struct Compiler<'a> {
     pub planner: &'a Planner<'a>,
@@ -152,8 +170,16 @@ impl Compiler<'_> {
     }
 
     fn query(&mut self, plan: LogicalPlan, lock: Option<RowLock>) -> Option<Parts> {
-        let plan = self.analyzed(plan)?;
+        let (declared, plan) = (declared_types(&plan), self.analyzed(plan)?);
         let mut flat = flatten(&plan).filter(|flat| !flat.outputs.iter().any(has_parameter))?;
+        if lock.is_some() {
+            (self
+                .planner
+                .binding
+                .session
+                .require(Privilege::Update, flat.table.name()))
+            .ok()?;
+        }
         let outputs = std::mem::take(&mut flat.outputs);
         let columns = outputs
             .iter()
@@ -168,7 +194,11 @@ impl Compiler<'_> {
         Some((
             "SELECT",
             Action::Select(reader),
-            Some((plan.schema().inner().clone(), outputs)),
+            Some(Output::new(
+                plan.schema().inner().clone(),
+                declared,
+                outputs,
+            )),
         ))
     }
 
@@ -255,8 +285,9 @@ impl Compiler<'_> {
         Some((
             command,
             action,
-            Some((
+            Some(Output::new(
                 Arc::new(Schema::new(schema.fields)),
+                None,
                 self.row_plan(&returning)?.1,
             )),
         ))

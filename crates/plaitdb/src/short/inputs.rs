@@ -126,7 +126,7 @@ fn converted(value: &ScalarValue, to: &DataType) -> Option<ScalarValue> {
 }
 
 /// The operand of a cast for storing in a column, and that column's type.
-pub(super) fn stored_value(expr: &Expr) -> Option<(&Expr, SqlType)> {
+pub(crate) fn stored_value(expr: &Expr) -> Option<(&Expr, SqlType)> {
     match expr {
         Expr::ScalarFunction(call) if call.name() == ASSIGN_FUNCTION => Some((
             &call.args[0],

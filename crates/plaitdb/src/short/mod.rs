@@ -19,12 +19,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use datafusion::common::ScalarValue;
 use parking_lot::Mutex;
-use plaitdb_tables::Catalog;
+use plaitdb_tables::{Catalog, SearchPath};
 
 use compile::Program;
 use inputs::Class;
+pub(crate) use inputs::stored_value;
 
-use crate::sql::{self, Template};
+use crate::Result;
+use crate::sql::Template;
 
 /// Past this many, a connection forgets the shapes of its statements and starts again.
 const MOST_SHAPES: usize = 512;
@@ -40,6 +42,7 @@ pub(crate) struct Shape {
 struct Variant {
     catalog: Arc<Catalog>,
     epoch: u64,
+    search_path: SearchPath,
     /// `None` where any value will do.
     classes: Vec<Option<Class>>,
     /// `None` if the statement has no short path.
@@ -54,9 +57,15 @@ impl Shape {
         }
     }
 
-    fn variant_for(&self, values: &[ScalarValue], epoch: u64) -> Option<Arc<Variant>> {
+    fn variant_for(
+        &self,
+        values: &[ScalarValue],
+        epoch: u64,
+        path: &SearchPath,
+    ) -> Option<Arc<Variant>> {
         let suits = |variant: &&Arc<Variant>| {
             variant.epoch == epoch
+                && variant.search_path == *path
                 && variant
                     .classes
                     .iter()
@@ -93,7 +102,11 @@ enum Known {
 
 impl Shapes {
     /// The shape of `text`, and the literals that were taken out of it.
-    pub(crate) fn find(&self, text: &str) -> Option<(Arc<Shape>, Vec<ScalarValue>)> {
+    pub(crate) fn find(
+        &self,
+        text: &str,
+        parse: impl FnOnce(&str) -> Result<Template>,
+    ) -> Option<(Arc<Shape>, Vec<ScalarValue>)> {
         let lex::Lexed {
             shape,
             values,
@@ -105,7 +118,7 @@ impl Shapes {
             Some(Known::Unparsable) => return None,
             // The literals that stay in a shape may never come again.
             None if keeps_literals => Known::SeenOnce,
-            _ => sql::parse_one(&shape).map_or(Known::Unparsable, |template| {
+            _ => parse(&shape).map_or(Known::Unparsable, |template| {
                 Known::Parsed(Arc::new(Shape::new(template)))
             }),
         };

@@ -12,7 +12,7 @@ use plaitdb_tables::{
     Access, OnConflict, Pause, RowFunction, Scope, Statement, Step, TableDefinition, Writer,
 };
 
-use super::compile::{Action, Conflict, Program, compile};
+use super::compile::{Action, Conflict, Output, Program, compile};
 use super::inputs::{self, Class};
 use super::read::Reader;
 use super::{Shape, Variant, store};
@@ -37,6 +37,7 @@ impl Client {
         let Some(Variant {
             catalog,
             epoch,
+            search_path,
             program:
                 Some(Program {
                     action:
@@ -69,7 +70,8 @@ impl Client {
             return Ok(false);
         }
         let is_stored = catch_unwind(AssertUnwindSafe(|| {
-            self.session().insert_again(catalog, table, &datums)
+            self.session()
+                .insert_again(catalog, search_path, table, &datums)
         }))
         .map_err(panicked)??;
         if is_stored {
@@ -89,9 +91,11 @@ impl Client {
         if !settings.short_path || !settings.index_scans {
             return Ok(None);
         }
-        let mut known = shape.variant_for(values, epoch).filter(|variant| {
-            variant.program.is_some() || Arc::ptr_eq(&variant.catalog, &session.catalog())
-        });
+        let mut known = shape
+            .variant_for(values, epoch, &settings.search_path)
+            .filter(|variant| {
+                variant.program.is_some() || Arc::ptr_eq(&variant.catalog, &session.catalog())
+            });
         loop {
             let (is_new, variant) = match known.take() {
                 Some(variant) => (false, variant),
@@ -136,7 +140,7 @@ impl Client {
         let catalog = self.session().catalog();
         let compiling =
             AssertUnwindSafe(compile(self, &catalog, &shape.template.statement, values));
-        let (program, classes) = match compiling.catch_unwind().await {
+        let (program, classes) = match self.apart.run(compiling.catch_unwind()).await {
             Ok(Some((program, classes))) if Arc::ptr_eq(&catalog, &self.session().catalog()) => {
                 (Some(program), classes)
             }
@@ -148,6 +152,7 @@ impl Client {
         let variant = Arc::new(Variant {
             catalog,
             epoch,
+            search_path: self.session().settings().search_path,
             classes,
             program,
         });
@@ -272,17 +277,23 @@ impl Run<'_> {
                 }
             }
         };
-        Ok(Some(match &program.output {
-            None => Outcome::counted(program.command, count as u64),
-            Some((schema, _)) if count == 0 => {
-                Outcome::Rows(Rows::ready(schema.clone(), Vec::new()))
-            }
-            Some((schema, outputs)) => {
-                let batch =
-                    RecordBatch::try_new(schema.clone(), evaluate(&[], outputs, rows, inputs)?)?;
-                Outcome::Rows(Rows::ready(schema.clone(), vec![batch]))
-            }
-        }))
+        let Some(Output {
+            schema,
+            declared,
+            values,
+        }) = &program.output
+        else {
+            return Ok(Some(Outcome::counted(program.command, count as u64)));
+        };
+        let mut batches = Vec::new();
+        if count > 0 {
+            batches.push(RecordBatch::try_new(
+                schema.clone(),
+                evaluate(&[], values, rows, inputs)?,
+            )?);
+        }
+        let rows = Rows::ready(schema.clone(), batches).of_command(program.command);
+        Ok(Some(Outcome::Rows(rows.with_declared(declared.clone()))))
     }
 }
 

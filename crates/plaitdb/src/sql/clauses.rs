@@ -1,6 +1,9 @@
 //! Respells the clauses of PostgreSQL that the parser lacks, as ones that it has.
 
+use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
+
+use crate::Result;
 
 /// An INSERT that overrides its identity columns reaches the dispatcher as a partition of this name.
 pub(crate) const OVERRIDING_MARK: &str = "overriding system value";
@@ -19,15 +22,46 @@ pub(super) fn is_word(token: &Token, text: &str) -> bool {
     matches!(token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(text))
 }
 
+/// Reads the next token if it is one of `choices`.
+pub(super) fn take_word(parser: &mut Parser, choices: &[&str]) -> bool {
+    choices.iter().any(|word| take_words(parser, &[word]))
+}
+
+/// Reads all of `words`, or nothing.
+pub(super) fn take_words(parser: &mut Parser, words: &[&str]) -> bool {
+    let is_next = |(at, word): (usize, &&str)| is_word(&parser.peek_nth_token_ref(at).token, word);
+    let are_next = words.iter().enumerate().all(is_next);
+    words
+        .iter()
+        .filter(|_| are_next)
+        .for_each(|_| parser.advance_token());
+    are_next
+}
+
+pub(super) fn expect_word(parser: &mut Parser, word: &str) -> Result<()> {
+    match take_word(parser, &[word]) {
+        true => Ok(()),
+        false => Ok(parser.expected_ref(word, parser.peek_token_ref())?),
+    }
+}
+
+pub(super) fn rewind(parser: &mut Parser, start: usize) {
+    let is_read = |parser: &Parser| {
+        (start..parser.index()).any(|at| !matches!(parser.token_at(at).token, Token::Whitespace(_)))
+    };
+    while is_read(parser) {
+        parser.prev_token();
+    }
+}
+
 pub(super) fn respell_clauses(mut tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
     for at in 0.. {
         let Some(first) = tokens.get(at).map(|token| &token.token) else {
             break;
         };
-        if !(*first == Token::DoubleColon
-            || ["FOR", "OVERRIDING", "IDENTITY", "FROM", "UPDATE"]
-                .iter()
-                .any(|word| is_word(first, word)))
+        if !["FOR", "OVERRIDING", "IDENTITY", "FROM", "UPDATE"]
+            .iter()
+            .any(|word| is_word(first, word))
         {
             continue;
         }
@@ -74,12 +108,6 @@ pub(super) fn respell_clauses(mut tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSp
                     Token::RParen,
                 ],
             ),
-            // Sequence functions take a name as text.
-            _ if *first == Token::DoubleColon
-                && second.is_some_and(|token| is_word(token, "regclass")) =>
-            {
-                (2, Vec::new())
-            }
             _ if starts(&["IDENTITY"]) && second == Some(&Token::LParen) => {
                 order_identity_options(&mut tokens[ahead[1] + 1..]);
                 continue;

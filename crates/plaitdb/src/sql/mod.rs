@@ -1,10 +1,14 @@
 //! SQL text and syntax trees: parsing, names, and refusing what is not built.
 
+mod access;
 mod clauses;
+mod cursors;
 mod dialect;
+mod introspection;
 mod literals;
 mod names;
 mod outer_totals;
+mod outputs;
 mod parameters;
 mod parse;
 mod refuse;
@@ -12,12 +16,17 @@ mod scopes;
 mod sequences;
 mod subqueries;
 mod template;
+mod text;
 
+pub(crate) use access::{AccessStatement, GrantTarget};
 pub(crate) use clauses::OVERRIDING_MARK;
+pub(crate) use cursors::CursorStatement;
+pub(crate) use introspection::simplify_if_empty;
 pub(crate) use names::{
     identifiers, placed, reference, single_name, view_column_names, without_qualifier,
 };
-pub(crate) use parameters::Parameters;
+pub(crate) use outputs::shown_names;
+pub(crate) use parameters::{Parameters, cast_parameters};
 pub(crate) use parse::{
     MAX_NESTING, Statement, Template, parse, parse_expr, parse_one, parse_query,
 };
@@ -28,3 +37,6 @@ pub(crate) use refuse::{
 pub(crate) use scopes::resolve_scopes;
 pub(crate) use sequences::{SequenceStatement, identity_options};
 pub(crate) use subqueries::respell_subqueries;
+pub use text::{
+    first_word, mentions_secret, number_placeholders, split_statements, tokens_of, without_literals,
+};

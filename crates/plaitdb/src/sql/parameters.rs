@@ -4,6 +4,7 @@
 //! arithmetic. So a parameter is parsed as an operator that only [`Parameters`] can plan.
 
 use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 
 use datafusion::common::metadata::FieldMetadata;
 use datafusion::common::{DFSchema, Result, ScalarValue};
@@ -12,6 +13,7 @@ use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExp
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Value};
 use datafusion::sql::sqlparser::tokenizer::Token;
 use parking_lot::Mutex;
+use plaitdb_functions::SqlType;
 
 use crate::SqlState;
 
@@ -32,6 +34,37 @@ pub(super) fn syntax(number: usize) -> ast::Expr {
         op: BinaryOperator::Custom(OPERATOR.to_owned()),
         right: Box::new(ast::Expr::value(Value::Number(number.to_string(), false))),
     }))
+}
+
+fn position_of(expr: &ast::Expr) -> Option<usize> {
+    match expr {
+        ast::Expr::Nested(inner) => position_of(inner),
+        ast::Expr::BinaryOp {
+            op: BinaryOperator::Custom(operator),
+            right,
+            ..
+        } if operator == OPERATOR => right.to_string().parse::<usize>().ok()?.checked_sub(1),
+        _ => None,
+    }
+}
+
+/// The position and type of each parameter that is written with a cast.
+pub(crate) fn cast_parameters(statement: &ast::Statement) -> Vec<(usize, SqlType)> {
+    let mut found = Vec::new();
+    let _ = ast::visit_expressions(statement, |expr| {
+        if let ast::Expr::Cast {
+            expr, data_type, ..
+        } = expr
+            && let Some(position) = position_of(expr)
+        {
+            found.push((
+                position,
+                SqlType::for_sql(data_type).unwrap_or(SqlType::Text),
+            ));
+        }
+        ControlFlow::<()>::Continue(())
+    });
+    found
 }
 
 /// The values of one statement's parameters.

@@ -5,13 +5,18 @@ use datafusion::sql::sqlparser::ast;
 
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{IsOptional, Parser};
-use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
+use datafusion::sql::sqlparser::tokenizer::Token;
 
-use super::clauses::{is_word, respell_clauses};
+use super::access::{AccessStatement, access_statement};
+use super::clauses::{is_word, respell_clauses, take_word};
+use super::cursors::{CursorStatement, cursor_statement};
 use super::dialect::PlaitDialect;
+use super::introspection::respell_qualifiers;
 use super::literals::respell_literals;
+use super::outputs::name_outputs;
 use super::parameters::number_of;
 use super::sequences::{SequenceStatement, sequence_statement};
+use super::text::{check_tokens, tokenize};
 use crate::{Error, Result, SqlState};
 
 /// How deeply expressions and queries may nest.
@@ -27,6 +32,10 @@ pub(crate) enum Statement {
     /// Of these tables, or with none of all.
     Analyze(Vec<ast::ObjectName>),
     Sequence(Box<SequenceStatement>),
+    Access(Box<AccessStatement>),
+    Cursor(Box<CursorStatement>),
+    /// `DISCARD ALL`.
+    Discard,
     /// Of one of Plait's settings, or with `None` of all.
     Reset(Option<ast::ObjectName>),
     Prepare {
@@ -98,32 +107,46 @@ pub(crate) fn parse_expr(sql: &str) -> Result<ast::Expr> {
 }
 
 fn parser(sql: &str) -> Result<DFParser<'static>> {
-    let tokens = Tokenizer::new(&PlaitDialect, sql)
-        .tokenize_with_location()
-        .map_err(|error| {
-            let message = format!("syntax error: {}", error.message);
-            SqlState::SYNTAX_ERROR
-                .error(message)
-                .at(error.location.line, error.location.column)
-        })?;
+    let tokens = tokenize(sql)?;
+    check_tokens(&tokens)?;
     Ok(
-        DFParserBuilder::new(respell_clauses(respell_literals(tokens)))
-            .with_dialect(&PlaitDialect)
-            .with_recursion_limit(MAX_NESTING)
-            .build()?,
+        DFParserBuilder::new(respell_clauses(respell_qualifiers(respell_literals(
+            tokens,
+        ))))
+        .with_dialect(&PlaitDialect)
+        .with_recursion_limit(MAX_NESTING)
+        .build()?,
     )
 }
 
 fn statement(script: &mut DFParser) -> Result<Statement> {
     let parser = &mut script.parser;
-    if let Some(sequence) = sequence_statement(parser)? {
-        return Ok(Statement::Sequence(Box::new(sequence)));
-    }
     let first = match &parser.peek_token_ref().token {
         Token::Word(word) if word.quote_style.is_none() => word.value.to_ascii_uppercase(),
         _ => String::new(),
     };
+    if matches!(
+        first.as_str(),
+        "CREATE" | "ALTER" | "DROP" | "GRANT" | "REVOKE"
+    ) {
+        if let Some(access) = access_statement(parser)? {
+            return Ok(Statement::Access(Box::new(access)));
+        }
+        if let Some(sequence) = sequence_statement(parser)? {
+            return Ok(Statement::Sequence(Box::new(sequence)));
+        }
+    }
+    if matches!(first.as_str(), "DECLARE" | "FETCH" | "MOVE" | "CLOSE")
+        && let Some(cursor) = cursor_statement(parser)?
+    {
+        return Ok(Statement::Cursor(Box::new(cursor)));
+    }
     match first.as_str() {
+        "DISCARD" if is_word(&parser.peek_nth_token_ref(1).token, "ALL") => {
+            parser.advance_token();
+            take_word(parser, &["ALL"]);
+            Ok(Statement::Discard)
+        }
         "CHECKPOINT" => {
             parser.advance_token();
             Ok(Statement::Checkpoint)
@@ -177,10 +200,7 @@ fn statement(script: &mut DFParser) -> Result<Statement> {
                 parser.expect_token(&Token::RParen)?;
             }
             parser.expect_keyword_is(Keyword::AS)?;
-            let (start, statement) = (
-                parser.index(),
-                Statement::Sql(Box::new(parser.parse_statement()?)),
-            );
+            let (start, statement) = (parser.index(), named(Box::new(parser.parse_statement()?)));
             let parameter_count = highest_parameter(parser, start).max(types.len());
             Ok(Statement::Prepare {
                 name,
@@ -195,10 +215,15 @@ fn statement(script: &mut DFParser) -> Result<Statement> {
             Ok(Statement::Sql(Box::new(parser.parse_statement()?)))
         }
         _ => Ok(match script.parse_statement()? {
-            datafusion_sql::Statement::Statement(statement) => Statement::Sql(statement),
+            datafusion_sql::Statement::Statement(statement) => named(statement),
             other => Statement::DataFusion(Box::new(other)),
         }),
     }
+}
+
+fn named(mut statement: Box<ast::Statement>) -> Statement {
+    name_outputs(&mut statement);
+    Statement::Sql(statement)
 }
 
 /// Whether a COPY has `STORED AS`, `PARTITIONED BY` or `OPTIONS` outside its query.

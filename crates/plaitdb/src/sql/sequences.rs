@@ -4,9 +4,10 @@ use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use plaitdb_functions::SqlType;
-use plaitdb_tables::SequenceOptions;
+use plaitdb_functions::{SqlType, normalize_identifier};
+use plaitdb_tables::{Identity, SequenceOptions};
 
+use super::clauses::{rewind, take_word, take_words};
 use crate::{Result, SqlState};
 
 #[derive(Clone, Debug)]
@@ -19,6 +20,8 @@ pub(crate) struct SequenceStatement {
     pub options: SequenceOptions,
     /// A table's name followed by a column's.
     pub owner: Option<ast::ObjectName>,
+    /// Set if it makes the `owner` an identity column. `name` then is the table's.
+    pub identity: Option<Identity>,
 }
 
 /// `None`, with nothing consumed, if the statement is of another kind.
@@ -28,26 +31,86 @@ pub(super) fn sequence_statement(parser: &mut Parser) -> Result<Option<SequenceS
         || parser.parse_keywords(&[CREATE, TEMPORARY, SEQUENCE]);
     let creates = temporary || parser.parse_keywords(&[CREATE, SEQUENCE]);
     if !creates && !parser.parse_keywords(&[ALTER, SEQUENCE]) {
-        return Ok(None);
+        return named_identity(parser);
     }
     let is_conditional = parser.parse_keywords(if creates {
         &[IF, NOT, EXISTS]
     } else {
         &[IF, EXISTS]
     });
-    let (name, mut options, mut owner) = (
-        parser.parse_object_name(false)?,
-        SequenceOptions::default(),
-        None,
-    );
+    let (name, (options, owner)) = (parser.parse_object_name(false)?, options(parser)?);
+    Ok(Some(SequenceStatement {
+        creates,
+        temporary,
+        is_conditional,
+        name,
+        options,
+        owner,
+        identity: None,
+    }))
+}
+
+/// `ALTER TABLE … ADD GENERATED … AS IDENTITY (SEQUENCE NAME …)`, as pg_dump writes it.
+fn named_identity(parser: &mut Parser) -> Result<Option<SequenceStatement>> {
+    let start = parser.index();
+    let mut head = || {
+        take_words(parser, &["ALTER", "TABLE"]).then_some(())?;
+        take_word(parser, &["ONLY"]);
+        let table = parser.parse_object_name(false).ok()?;
+        take_words(parser, &["ALTER", "COLUMN"]).then_some(())?;
+        let column = parser.parse_identifier().ok()?;
+        let identity = match take_words(parser, &["ADD", "GENERATED", "ALWAYS", "AS", "IDENTITY"]) {
+            true => Identity::Always,
+            false => take_words(
+                parser,
+                &["ADD", "GENERATED", "BY", "DEFAULT", "AS", "IDENTITY"],
+            )
+            .then_some(Identity::ByDefault)?,
+        };
+        parser
+            .consume_token(&Token::LParen)
+            .then_some((table, column, identity))
+    };
+    let Some((name, column, identity)) = head() else {
+        rewind(parser, start);
+        return Ok(None);
+    };
+    let options = options(parser)?.0;
+    parser.expect_token(&Token::RParen)?;
+    let mut owner = name.clone();
+    owner.0.push(ast::ObjectNamePart::Identifier(column));
+    Ok(Some(SequenceStatement {
+        creates: false,
+        temporary: false,
+        is_conditional: false,
+        name,
+        options,
+        owner: Some(owner),
+        identity: Some(identity),
+    }))
+}
+
+/// With the owning column, if one is named.
+fn options(parser: &mut Parser) -> Result<(SequenceOptions, Option<ast::ObjectName>)> {
+    use Keyword::*;
+    let (mut options, mut owner) = (SequenceOptions::default(), None);
     let number_after = |parser: &mut Parser, filler: Keyword| {
         let _ = parser.parse_keyword(filler);
         whole_number(&parser.parse_prefix()?)
     };
     loop {
         match parser.parse_one_of_keywords(&[
-            AS, INCREMENT, MINVALUE, MAXVALUE, START, RESTART, CACHE, CYCLE, NO, OWNED,
+            AS, INCREMENT, MINVALUE, MAXVALUE, START, RESTART, CACHE, CYCLE, NO, OWNED, SEQUENCE,
         ]) {
+            Some(SEQUENCE) => {
+                parser.expect_keyword_is(NAME)?;
+                let name = parser.parse_object_name(false)?;
+                options.name = name
+                    .0
+                    .last()
+                    .and_then(|last| last.as_ident())
+                    .map(normalize_identifier);
+            }
             Some(AS) => options.sql_type = Some(SqlType::for_sql(&parser.parse_data_type()?)?),
             Some(INCREMENT) => options.increment = Some(number_after(parser, BY)?),
             Some(MINVALUE) => options.minimum = Some(Some(whole_number(&parser.parse_prefix()?)?)),
@@ -73,16 +136,7 @@ pub(super) fn sequence_statement(parser: &mut Parser) -> Result<Option<SequenceS
                 parser.expect_keyword_is(BY)?;
                 owner = Some(parser.parse_object_name(false)?);
             }
-            None => {
-                return Ok(Some(SequenceStatement {
-                    creates,
-                    temporary,
-                    is_conditional,
-                    name,
-                    options,
-                    owner,
-                }));
-            }
+            None => return Ok((options, owner)),
         }
     }
 }

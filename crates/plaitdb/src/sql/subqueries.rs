@@ -1,6 +1,7 @@
 //! Respells the subqueries of PostgreSQL that DataFusion's planner lacks, as ones that it has: those
 //! that compare rows or patterns, `ARRAY(…)`, and set-returning functions that read other tables' columns.
 
+use std::collections::HashSet;
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
@@ -10,22 +11,39 @@ use datafusion::sql::sqlparser::ast::{
 
 use plaitdb_functions::normalize_identifier;
 
+use super::introspection::{respell_expr, respell_result};
 use super::refuse::reads_column;
 use super::template::{ROWS, fill, part};
 use super::unsupported;
 use crate::{Error, Result};
 
-pub(crate) fn respell_subqueries(statement: &mut ast::Statement) -> Result<()> {
+/// Returns the names of the functions that the statement calls.
+pub(crate) fn respell_subqueries(statement: &mut ast::Statement) -> Result<HashSet<String>> {
+    if let ast::Statement::Query(query) = statement {
+        respell_result(query);
+    }
+    let mut respeller = Respeller::default();
     statement
-        .visit(&mut Respeller)
+        .visit(&mut respeller)
         .break_value()
-        .map_or(Ok(()), Err)
+        .map_or(Ok(respeller.functions), Err)
 }
 
-struct Respeller;
+#[derive(Default)]
+struct Respeller {
+    functions: HashSet<String>,
+}
 
 impl VisitorMut for Respeller {
     type Break = Error;
+
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        let outcome = respell_expr(expr);
+        if let Expr::Function(call) = expr {
+            self.functions.insert(call.name.to_string().to_lowercase());
+        }
+        outcome.map_or_else(ControlFlow::Break, ControlFlow::Continue)
+    }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
         match respelled(expr) {
@@ -39,6 +57,21 @@ impl VisitorMut for Respeller {
     fn post_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<Error> {
         if let Some(unnest) = as_unnest(table) {
             *table = unnest;
+        }
+        // The one column of such a function goes by its table's name.
+        if let TableFactor::Table {
+            name,
+            args: Some(_),
+            alias: Some(alias),
+            ..
+        } = table
+            && alias.columns.is_empty()
+            && name.to_string().eq_ignore_ascii_case("generate_series")
+        {
+            alias.columns.push(ast::TableAliasColumnDef {
+                name: alias.name.clone(),
+                data_type: None,
+            });
         }
         ControlFlow::Continue(())
     }
@@ -145,13 +178,16 @@ fn as_row(expr: &Expr) -> Option<Vec<Expr>> {
     match expr {
         Expr::Tuple(row) => Some(row.clone()),
         Expr::Nested(inner) => as_row(inner),
-        Expr::Function(ast::Function {
-            name,
-            args: FunctionArguments::List(list),
-            ..
-        }) if name.to_string().eq_ignore_ascii_case("row") => {
-            list.args.iter().map(plain_argument).collect()
+        Expr::Function(call) if call.name.to_string().eq_ignore_ascii_case("row") => {
+            plain_arguments(call)
         }
+        _ => None,
+    }
+}
+
+pub(super) fn plain_arguments(call: &ast::Function) -> Option<Vec<Expr>> {
+    match &call.args {
+        FunctionArguments::List(list) => list.args.iter().map(plain_argument).collect(),
         _ => None,
     }
 }
@@ -324,7 +360,7 @@ fn as_unnest(table: &TableFactor) -> Option<TableFactor> {
     })
 }
 
-fn call(function: &str, arguments: &[Expr]) -> Option<Expr> {
+pub(super) fn call(function: &str, arguments: &[Expr]) -> Option<Expr> {
     let parts: Vec<_> = (0..arguments.len()).map(part).collect();
     fill(
         &format!("{function}({})", parts.join(", ")),

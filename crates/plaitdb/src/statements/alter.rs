@@ -33,7 +33,7 @@ impl Dispatcher<'_> {
             self.statement
                 .write(move |writer| match if_exists && !writer.is_taken(&name)? {
                     true => Ok(None),
-                    false => writer.lock_table(&name).map(Some),
+                    false => writer.lock_owned_table(&name).map(Some),
                 });
         if let Some(mut table) = locked.await.map_err(placed(alter.name.span()))? {
             let mut retyped = Vec::new();

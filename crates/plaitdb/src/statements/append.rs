@@ -85,7 +85,7 @@ impl Client {
                     .count;
                 attempt.finish_writes().await.map(|()| count)
             };
-            let outcome = supervised(&control, work).await;
+            let outcome = supervised(&control, self.apart.run(work)).await;
             scope.end(outcome).await
         };
         Box::pin(async move { self.failing(statement.await).await })

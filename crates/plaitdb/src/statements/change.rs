@@ -1,16 +1,18 @@
 //! UPDATE and DELETE, planned as a query for the rows and their new values.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::common::Column;
-use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::sql::sqlparser::ast::{self, AssignmentTarget, Spanned};
 use plaitdb_functions::normalize_identifier;
-use plaitdb_tables::TableDefinition;
+use plaitdb_tables::{Privilege, TableDefinition};
 
 use super::insert::Target;
 use super::write::{PlannedWrite, WriteKind};
-use super::{Planner, values};
+use super::{Planner, has_subquery, values};
+use crate::session::skip_read_checks;
 use crate::sql::{parse_expr, parse_query, refuse_if, single_name, unsupported};
 use crate::{Result, SqlState};
 
@@ -35,8 +37,11 @@ impl Planner<'_> {
         };
         let (table, from) = self.changed_table(update.table, others, with)?;
         let (assigned, items) = assignments(&table, update.assignments)?;
+        self.binding
+            .session
+            .require(Privilege::Update, table.name())?;
         let (rows, new_values) = self
-            .plan_select(with, items, from.clone(), update.selection)
+            .plan_changed_rows(&table, with, items, &from, update.selection)
             .await?;
         Ok(PlannedWrite {
             values: whole_row(&table, rows.schema().columns(), &assigned, new_values),
@@ -63,11 +68,15 @@ impl Planner<'_> {
             return Err(unsupported("deleting from several tables at once"));
         };
         let (table, from) = self.changed_table(only, delete.using.unwrap_or_default(), with)?;
+        self.binding
+            .session
+            .require(Privilege::Delete, table.name())?;
         let (rows, _) = self
-            .plan_select(
+            .plan_changed_rows(
+                &table,
                 with,
                 vec![values::numbered(parse_expr("1")?, 1)],
-                from.clone(),
+                &from,
                 delete.selection,
             )
             .await?;
@@ -78,6 +87,47 @@ impl Planner<'_> {
             values: Vec::new(),
             returning: self.plan_returning(with, delete.returning, from).await?,
         })
+    }
+
+    /// A change that reads nothing, such as `DELETE FROM t`, needs no SELECT privilege.
+    async fn plan_changed_rows(
+        &self,
+        table: &TableDefinition,
+        with: &Option<ast::With>,
+        items: Vec<ast::SelectItem>,
+        from: &[ast::TableWithJoins],
+        selection: Option<ast::Expr>,
+    ) -> Result<(LogicalPlan, Vec<Expr>)> {
+        let may_read = self
+            .binding
+            .session
+            .require(Privilege::Select, table.name());
+        let stop = |_: &ast::ObjectName| ControlFlow::Break(());
+        let names_others = || {
+            with.is_some()
+                || from.len() > 1
+                || ast::visit_relations(&items, stop).is_break()
+                || ast::visit_relations(&selection, stop).is_break()
+        };
+        if may_read.is_ok() || names_others() {
+            return self
+                .plan_select(with, items, from.to_vec(), selection)
+                .await;
+        }
+        let mut unchecked = self.clone();
+        skip_read_checks(&mut unchecked.state, self.binding);
+        let (rows, values) = unchecked
+            .plan_select(with, items, from.to_vec(), selection)
+            .await?;
+        match rows
+            .expressions()
+            .iter()
+            .chain(&values)
+            .any(|expr| expr.any_column_refs() || has_subquery(expr))
+        {
+            true => may_read.map(|()| (rows, values)),
+            false => Ok((rows, values)),
+        }
     }
 
     /// The table, and a FROM list that starts with it.

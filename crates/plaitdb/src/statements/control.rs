@@ -7,8 +7,8 @@ use datafusion::sql::sqlparser::ast::{self, TransactionIsolationLevel, Transacti
 use futures::future::BoxFuture;
 use plaitdb_functions::{SqlType, assign_expr, normalize_identifier};
 use plaitdb_tables::{
-    IsolationLevel, SqlResult, StatementControl, TransactionOptions, TransactionStatus,
-    run_blocking,
+    IsolationLevel, Securable, SqlResult, StatementControl, TableDefinition, TransactionOptions,
+    TransactionStatus, run_blocking,
 };
 
 use super::Planner;
@@ -21,8 +21,8 @@ use crate::{Outcome, Result, SqlState};
 
 pub(crate) struct NamedStatement {
     /// Of its first parameters.
-    types: Vec<SqlType>,
-    shape: Shape,
+    pub(super) types: Vec<SqlType>,
+    pub(super) shape: Shape,
 }
 
 pub(super) fn options_of(modes: &[TransactionMode]) -> TransactionOptions {
@@ -76,6 +76,7 @@ impl Client {
                 .map(|()| "PREPARE")?,
             // These change no row, so a cancelled one may finish behind the caller's back.
             (Statement::Checkpoint, _) => {
+                session.require_superuser("do CHECKPOINT")?;
                 let tables = session.tables().clone();
                 supervised(
                     control,
@@ -90,6 +91,10 @@ impl Client {
             (Statement::Analyze(names), _) => supervised(control, self.analyze(names))
                 .await
                 .map(|()| "ANALYZE")?,
+            (Statement::Cursor(statement), _) => {
+                return self.use_cursor(statement, values, control).await.map(Some);
+            }
+            (Statement::Discard, _) => self.discard_all().await.map(|()| "DISCARD ALL")?,
             (Statement::Reset(name), _) => self.reset(name.as_ref()).map(|()| "RESET")?,
             (_, Some(Set(set))) if self.set(set)? => "SET",
             (_, Some(ShowVariable { variable })) => return self.show(variable),
@@ -124,16 +129,24 @@ impl Client {
                     savepoint: Some(name),
                     ..
                 }),
-            ) => session
-                .rollback_to_savepoint(normalize_identifier(name))
-                .await
-                .map(|()| "ROLLBACK")?,
-            (_, Some(Savepoint { name })) => session
-                .savepoint(normalize_identifier(name))
-                .map(|()| "SAVEPOINT")?,
-            (_, Some(ReleaseSavepoint { name })) => session
-                .release_savepoint(&normalize_identifier(name))
-                .map(|()| "RELEASE")?,
+            ) => {
+                let name = normalize_identifier(name);
+                self.cursors.return_to(&name);
+                session
+                    .rollback_to_savepoint(name)
+                    .await
+                    .map(|()| "ROLLBACK")?
+            }
+            (_, Some(Savepoint { name })) => {
+                session.savepoint(normalize_identifier(name))?;
+                self.cursors.mark(normalize_identifier(name));
+                "SAVEPOINT"
+            }
+            (_, Some(ReleaseSavepoint { name })) => {
+                session.release_savepoint(&normalize_identifier(name))?;
+                self.cursors.forget(&normalize_identifier(name));
+                "RELEASE"
+            }
             (
                 _,
                 Some(Execute {
@@ -166,43 +179,76 @@ impl Client {
         Ok(Some(Outcome::done(command)))
     }
 
-    async fn analyze(&self, names: &[ast::ObjectName]) -> Result<()> {
-        let planner = Planner::new(self, &[], false);
+    /// The tables named, which the user must own. With no names, those that the user owns, or `None`
+    /// for the whole database.
+    fn maintained(&self, names: &[ast::ObjectName]) -> Result<Vec<Option<Arc<TableDefinition>>>> {
+        let (planner, session) = (Planner::new(self, &[], false), self.session());
         planner.check_defaults()?;
-        let named = names.iter().map(|name| planner.stored_table(name));
-        let (named, tables) = (
-            named.collect::<Result<Vec<_>>>()?,
-            self.session().tables().clone(),
-        );
-        run_blocking(move || match named.is_empty() {
-            true => tables.analyze(None),
-            false => named
+        let owned = |table: Arc<TableDefinition>| {
+            session.authorize(|powers| {
+                powers.require_owner(&Securable::Relation(table.name().clone()))
+            })?;
+            Ok(Some(table))
+        };
+        match names {
+            [] if session.require_superuser("").is_ok() => Ok(vec![None]),
+            [] => Ok(session
+                .catalog()
+                .tables()
+                .filter(|table| session.can_see(table.name()))
+                .cloned()
+                .flat_map(owned)
+                .collect()),
+            _ => names
                 .iter()
-                .try_for_each(|table| tables.analyze(Some(table))),
+                .map(|name| owned(planner.stored_table(name)?))
+                .collect(),
+        }
+    }
+
+    async fn analyze(&self, names: &[ast::ObjectName]) -> Result<()> {
+        let (chosen, tables) = (self.maintained(names)?, self.session().tables().clone());
+        run_blocking(move || {
+            chosen
+                .iter()
+                .try_for_each(|table| tables.analyze(table.as_deref()))
         })
         .await
     }
 
     async fn vacuum(&self, name: Option<&ast::ObjectName>) -> Result<()> {
-        if self.session().status() != TransactionStatus::Idle {
-            return Err(SqlState::ACTIVE_SQL_TRANSACTION
-                .error("VACUUM cannot run inside a transaction block"));
-        }
-        let table = {
-            let planner = Planner::new(self, &[], false);
-            planner.check_defaults()?;
-            name.map(|name| planner.stored_table(name)).transpose()?
-        };
-        let tables = self.session().tables().clone();
-        run_blocking(move || tables.vacuum(table.as_deref())).await
+        self.refuse_in_transaction("VACUUM")?;
+        let (chosen, tables) = (
+            self.maintained(name.map_or(&[], std::slice::from_ref))?,
+            self.session().tables().clone(),
+        );
+        run_blocking(move || {
+            chosen
+                .iter()
+                .try_for_each(|table| tables.vacuum(table.as_deref()))
+        })
+        .await
     }
 
-    async fn end_transaction(&self, commits: bool, chains: bool) -> Result<&'static str> {
+    pub(super) fn refuse_in_transaction(&self, command: &str) -> Result<()> {
+        match self.session().status() {
+            TransactionStatus::Idle => Ok(()),
+            _ => Err(SqlState::ACTIVE_SQL_TRANSACTION
+                .error(format!("{command} cannot run inside a transaction block"))),
+        }
+    }
+
+    pub(crate) async fn end_transaction(
+        &self,
+        commits: bool,
+        chains: bool,
+    ) -> Result<&'static str> {
         let (session, mode) = (self.session(), self.session().mode());
         if chains && session.status() == TransactionStatus::Idle {
             return Err(SqlState::NO_ACTIVE_SQL_TRANSACTION
                 .error("AND CHAIN can only be used in transaction blocks"));
         }
+        self.cursors.close_all();
         let has_committed = if commits {
             session.commit().await?
         } else {

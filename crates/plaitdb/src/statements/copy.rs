@@ -11,6 +11,8 @@ use datafusion::prelude::ParquetReadOptions;
 use datafusion::sql::sqlparser::ast::{self, CopySource, CopyTarget};
 use plaitdb_functions::normalize_identifier;
 
+use plaitdb_tables::Privilege;
+
 use super::Dispatcher;
 use super::insert::Target;
 use crate::copy::{CsvSource, FileFormat, check_file_exists, export, match_by_name};
@@ -32,6 +34,7 @@ impl Dispatcher<'_> {
                 unsupported("COPY with STDIN, STDOUT or PROGRAM").with_detail("name a file")
             );
         };
+        let filename = self.binding.file_path(&filename)?;
         let format = FileFormat::choose(&filename, options, legacy_options)?;
         let query = match source {
             CopySource::Table {
@@ -42,7 +45,10 @@ impl Dispatcher<'_> {
                     .iter()
                     .map(|name| (normalize_identifier(name), name.span))
                     .collect();
-                let target = Target::new(self.stored_table(&table_name)?, &names)?;
+                let target = Target::new(
+                    self.permitted_table(&table_name, Privilege::Insert)?,
+                    &names,
+                )?;
                 let rows = self.plan_file(&filename, format, &target).await?;
                 let count = self
                     .write_planned(self.plan_store(&target, rows)?)

@@ -130,6 +130,13 @@ impl Dispatcher<'_> {
                     .on_commit
                     .filter(|action| create.temporary && *action != OnCommit::DeleteRows),
             )
+            .table_options(match &create.table_options {
+                // A hint for PostgreSQL's page layout, which changes no result.
+                ast::CreateTableOptions::With(options) if options.iter().all(is_fill_factor) => {
+                    create.table_options.clone()
+                }
+                _ => ast::CreateTableOptions::None,
+            })
             .query(create.query.clone());
         refuse_difference(create, &understood.build())?;
 
@@ -184,4 +191,8 @@ fn fit_to_query(table: &mut NewTable, query: &LogicalPlan, produced: &Schema) ->
         )));
     }
     Ok(())
+}
+
+fn is_fill_factor(option: &ast::SqlOption) -> bool {
+    matches!(option, ast::SqlOption::KeyValue { key, .. } if key.value.eq_ignore_ascii_case("fillfactor"))
 }

@@ -1,6 +1,7 @@
 //! CREATE VIEW, SCHEMA, INDEX and SEQUENCE, ALTER SEQUENCE, DROP and TRUNCATE.
 
 use datafusion::sql::sqlparser::ast;
+use plaitdb_functions::normalize_identifier;
 use plaitdb_tables::{Alteration, Definition, RelationKind};
 
 use super::Dispatcher;
@@ -13,7 +14,11 @@ use crate::sql::{
 use crate::{Outcome, Result};
 
 impl Dispatcher<'_> {
-    async fn define(&self, command: &'static str, definition: Definition) -> Result<Outcome> {
+    pub(super) async fn define(
+        &self,
+        command: &'static str,
+        definition: Definition,
+    ) -> Result<Outcome> {
         self.statement
             .write(|writer| writer.define(definition))
             .await?;
@@ -53,7 +58,25 @@ impl Dispatcher<'_> {
             name,
             options,
             owner,
+            identity,
         } = statement;
+        if let Some((identity, column)) =
+            identity.zip(owner.as_ref().and_then(|owner| owner.0.last()))
+        {
+            let (table, column) = (
+                self.stored_name(&name)?,
+                single_name(&ast::ObjectName(vec![column.clone()]))?,
+            );
+            let alteration = Alteration::AddIdentity {
+                column,
+                identity,
+                options,
+            };
+            self.statement
+                .write(move |writer| writer.alter_table(&table, alteration))
+                .await?;
+            return Ok(Outcome::done("ALTER TABLE"));
+        }
         let sequence = if creates {
             self.new_name(&name, temporary)?
         } else {
@@ -137,7 +160,7 @@ impl Dispatcher<'_> {
 
     pub(super) async fn create_schema(&self, statement: ast::Statement) -> Result<Outcome> {
         let ast::Statement::CreateSchema {
-            schema_name: ast::SchemaName::Simple(name),
+            schema_name,
             if_not_exists,
             with: None,
             options: None,
@@ -145,13 +168,24 @@ impl Dispatcher<'_> {
             clone: None,
         } = statement
         else {
-            return Err(unsupported("an owner or an option of CREATE SCHEMA"));
+            return Err(unsupported("an option of CREATE SCHEMA"));
+        };
+        let (name, owner) = match &schema_name {
+            ast::SchemaName::Simple(name) => (single_name(name)?, None),
+            ast::SchemaName::NamedAuthorization(name, owner) => {
+                (single_name(name)?, Some(normalize_identifier(owner)))
+            }
+            ast::SchemaName::UnnamedAuthorization(owner) => (
+                normalize_identifier(owner),
+                Some(normalize_identifier(owner)),
+            ),
         };
         self.define(
             "CREATE SCHEMA",
             Definition::CreateSchema {
-                name: single_name(&name)?,
+                name,
                 if_not_exists,
+                owner,
             },
         )
         .await

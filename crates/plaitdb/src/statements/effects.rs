@@ -11,7 +11,7 @@ use datafusion::datasource::MemTable;
 use datafusion::sql::sqlparser::ast::{self, Expr, SetExpr, Statement, TableFactor, With};
 use futures::future::BoxFuture;
 
-use super::Dispatcher;
+use super::{Dispatcher, Planner};
 use crate::sql::{effects_of, parse_expr, parse_query};
 use crate::{Result, SqlState};
 
@@ -137,12 +137,12 @@ impl Dispatcher<'_> {
             return Ok(None);
         };
         let rows = self.collect(&returned).await?;
-        self.query_of(rows).map(Some)
+        self.planner.query_of(rows).map(Some)
     }
 
     async fn run_subquery(&mut self, query: &mut ast::Query, outer: &Option<With>) -> Result<()> {
         if let Some(rows) = self.rows_if_locking(query, outer).await? {
-            *query = self.query_of(rows)?;
+            *query = self.planner.query_of(rows)?;
         }
         Ok(())
     }
@@ -240,10 +240,15 @@ impl Dispatcher<'_> {
         };
         Ok(())
     }
+}
 
-    fn query_of(&mut self, (schema, batches): (SchemaRef, Vec<RecordBatch>)) -> Result<ast::Query> {
+impl Planner<'_> {
+    pub(super) fn query_of(
+        &mut self,
+        (schema, batches): (SchemaRef, Vec<RecordBatch>),
+    ) -> Result<ast::Query> {
         let name = format!("plait_held_rows_{}", self.state.table_functions().len());
-        self.planner.state.register_udtf(
+        self.state.register_udtf(
             &name,
             Arc::new(HeldRows(Arc::new(MemTable::try_new(
                 schema,

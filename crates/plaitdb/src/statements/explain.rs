@@ -12,7 +12,6 @@ use futures::TryStreamExt;
 use plaitdb_optimizer::PlanTree;
 
 use super::{Dispatcher, leading_words, written_by};
-use crate::session::plan_statement;
 use crate::sql::{refuse_if, refuse_ignored_clauses, unsupported};
 use crate::{Outcome, Result, Rows};
 
@@ -33,14 +32,12 @@ impl Dispatcher<'_> {
                     refuse_ignored_clauses(query)?;
                     return match draws_tree {
                         true => {
-                            self.draw_tree(&plan_statement(&self.state, *explain.statement).await?)
+                            self.draw_tree(&self.plan_any(*explain.statement).await?)
                                 .await
                         }
                         false => {
-                            self.rows(
-                                plan_statement(&self.state, Statement::Explain(explain)).await?,
-                            )
-                            .await
+                            self.rows(self.plan_any(Statement::Explain(explain)).await?)
+                                .await
                         }
                     };
                 }

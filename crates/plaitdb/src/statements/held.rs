@@ -22,9 +22,9 @@ impl Held {
     }
 
     pub(super) fn keep(&self, batch: RecordBatch) -> Result<RecordBatch> {
-        let reservation = self
-            .reservation
-            .get_or_init(|| MemoryConsumer::new("RETURNING or FOR UPDATE").register(&self.pool));
+        let reservation = self.reservation.get_or_init(|| {
+            MemoryConsumer::new("RETURNING, FETCH or FOR UPDATE").register(&self.pool)
+        });
         reservation.try_grow(batch.columns().iter().map(bytes_in_use).sum())?;
         Ok(batch)
     }

@@ -8,7 +8,7 @@ use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion::sql::sqlparser::ast::{self, Spanned};
 use datafusion::sql::sqlparser::tokenizer::Span;
-use plaitdb_tables::TableDefinition;
+use plaitdb_tables::{Privilege, TableDefinition};
 
 use super::change::table_reference;
 use super::effects::joined;
@@ -166,7 +166,7 @@ impl Planner<'_> {
             .map(|name| Ok((single_name(name)?, name.span())));
         let mut bound = BoundInsert {
             target: Target::new(
-                self.stored_table(&name)?,
+                self.permitted_table(&name, Privilege::Insert)?,
                 &names.collect::<Result<Vec<_>>>()?,
             )?,
             written: table_reference(name, insert.table_alias.map(|alias| alias.alias))?,
@@ -224,6 +224,9 @@ impl Planner<'_> {
         let mut write = self.plan_store(&bound.target, rows)?;
         let (table, from) = self.changed_table(bound.written, Vec::new(), with)?;
         if bound.overwrites {
+            self.binding
+                .session
+                .require(Privilege::Delete, table.name())?;
             write.kind = WriteKind::Overwrite;
         } else if let Some(clause) = bound.on_conflict {
             write.kind = self

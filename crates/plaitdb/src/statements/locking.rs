@@ -12,7 +12,9 @@ use datafusion::logical_expr::{Expr, Limit, LogicalPlan, LogicalPlanBuilder, Pro
 use datafusion::sql::sqlparser::ast::{self, LockClause};
 use futures::TryStreamExt;
 use plaitdb_storage::RowId;
-use plaitdb_tables::{PlaitTable, ROW_ID_COLUMN, RowLock, TableDefinition, expose_row_ids};
+use plaitdb_tables::{
+    PlaitTable, Privilege, ROW_ID_COLUMN, RowLock, TableDefinition, expose_row_ids,
+};
 
 use super::Dispatcher;
 use crate::session::expressions::constants;
@@ -143,6 +145,11 @@ impl Dispatcher<'_> {
             rows => (rows, 0, None),
         };
         let (width, rows) = (rows.schema().fields().len(), exposer.expose(&rows, None)?);
+        for (table, _) in &exposer.locked {
+            self.binding
+                .session
+                .require(Privilege::Update, table.name())?;
+        }
         if let Some((Some(name), ..)) = exposer
             .clauses
             .iter()

@@ -1,18 +1,22 @@
 //! The dispatcher. It runs definitions, writes and COPY itself, and gives queries to DataFusion.
 
+mod access;
 mod alter;
 mod append;
 mod change;
 mod control;
 mod copy;
 mod create_table;
+mod cursors;
 mod declarations;
 mod define;
+mod describe;
 mod effects;
 mod explain;
 mod held;
 mod insert;
 mod locking;
+mod parameter_types;
 mod planner;
 mod result_types;
 mod row_plan;
@@ -37,15 +41,17 @@ use futures::TryStreamExt;
 use plaitdb_tables::{self as tables, Access, StatementControl};
 
 pub(crate) use control::NamedStatement;
+pub(crate) use cursors::Cursors;
 use effects::written_by;
 use held::Held;
 pub(crate) use locking::row_lock;
 pub(crate) use planner::Planner;
+pub use result_types::Column;
+pub(crate) use result_types::{DeclaredTypes, columns_of, declared_type, declared_types};
 pub(crate) use row_plan::{RowPlan, evaluate, has_subquery, unnamed_rows};
 pub(crate) use write::{PlannedWrite, WriteKind};
 
 use crate::client::Client;
-use crate::session::plan_statement;
 use crate::sql::{Effects, Statement, effects_of, refuse_ignored_clauses, unsupported};
 use crate::{Outcome, Result, Rows};
 
@@ -76,7 +82,7 @@ pub(crate) fn access_of(statement: &Statement) -> Access {
             datafusion_sql::Statement::Statement(statement) => access_of_sql(statement),
             _ => Access::Read,
         },
-        Statement::Sequence(_) => Access::Write,
+        Statement::Sequence(_) | Statement::Access(_) => Access::Write,
         _ => Access::Read,
     }
 }
@@ -157,6 +163,7 @@ impl<'a> Dispatcher<'a> {
             }
             Statement::DataFusion(statement) => self.run_datafusion(*statement).await,
             Statement::Sequence(statement) => self.define_sequence(*statement).await,
+            Statement::Access(statement) => self.change_access(*statement).await,
             _ => Err(unsupported("this statement in this place")),
         }
     }
@@ -167,10 +174,10 @@ impl<'a> Dispatcher<'a> {
             Query(mut query) => match written_by(&mut query.body).cloned() {
                 Some(write) => self.run_write(write, &query.with).await,
                 None if query.locks.is_empty() => self.rows(self.plan_query(*query).await?).await,
-                None => self
-                    .locked_rows(*query)
-                    .await
-                    .map(|(schema, batches)| Outcome::Rows(Rows::ready(schema, batches))),
+                None => {
+                    let (schema, batches) = self.locked_rows(*query).await?;
+                    Rows::planned(schema, batches).map(Outcome::Rows)
+                }
             },
             ExplainTable { .. }
             | ShowTables { .. }
@@ -198,32 +205,33 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
-    async fn run_datafusion(&self, statement: datafusion_sql::Statement) -> Result<Outcome> {
+    async fn run_datafusion(&self, mut statement: datafusion_sql::Statement) -> Result<Outcome> {
         use datafusion_sql::Statement::*;
         match statement {
-            Explain(explain) => self.explain(explain).await,
-            CopyTo(ref copy) => {
+            Explain(explain) => Ok(self.explain(explain).await?.of_command("EXPLAIN")),
+            CopyTo(ref mut copy) => {
+                copy.target = self.binding.file_path(&copy.target)?;
                 if let datafusion_sql::CopyToSource::Query(query) = &copy.source {
                     refuse_ignored_clauses(query)?;
                 }
-                let plan = plan_statement(&self.state, statement).await?;
+                let plan = self.plan_any(statement).await?;
                 self.control.begin_commit()?;
                 Ok(Outcome::counted("COPY", count_of(&self.state, plan).await?))
             }
-            CreateExternalTable(ref create) => {
+            CreateExternalTable(ref mut create) => {
+                for location in &mut create.locations {
+                    *location = self.binding.file_path(location)?;
+                }
                 let name = self.relation_name(&create.name)?;
                 if !create.if_not_exists && self.binding.session.catalog().relation(&name).is_some()
                 {
                     return Err(name.taken());
                 }
-                self.in_session(
-                    "CREATE EXTERNAL TABLE",
-                    plan_statement(&self.state, statement).await?,
-                )
-                .await
+                self.in_session("CREATE EXTERNAL TABLE", self.plan_any(statement).await?)
+                    .await
             }
             Reset(_) => {
-                self.in_session("RESET", plan_statement(&self.state, statement).await?)
+                self.in_session("RESET", self.plan_any(statement).await?)
                     .await
             }
             Statement(statement) => self.run_sql(*statement).await,
@@ -247,21 +255,25 @@ impl<'a> Dispatcher<'a> {
 
     /// A statement that writes or locks must be done before it can end, so its rows are collected.
     async fn rows(&self, plan: LogicalPlan) -> Result<Outcome> {
-        Ok(Outcome::Rows(match self.access {
+        let rows = match self.access {
             Access::Read => Rows::new(
                 self.stream(&plan).await?,
                 self.statement.clone(),
-                self.binding.database.clone(),
+                self.client,
             ),
-            _ => self
-                .collect(&plan)
-                .await
-                .map(|(schema, batches)| Rows::ready(schema, batches))?,
-        }))
+            _ => {
+                let (schema, batches) = self.collect(&plan).await?;
+                Rows::planned(schema, batches)?
+            }
+        };
+        Ok(Outcome::Rows(rows.with_declared(declared_types(&plan))))
     }
 
     /// Runs a plan that changes only the session.
     async fn in_session(&self, command: &'static str, plan: LogicalPlan) -> Result<Outcome> {
+        self.binding
+            .session
+            .require_superuser("change DataFusion's settings or tables")?;
         self.client.context.execute_logical_plan(plan).await?;
         self.client.shapes.forget_programs();
         Ok(Outcome::done(command))

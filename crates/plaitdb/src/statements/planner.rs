@@ -7,13 +7,17 @@ use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::sql::parser as datafusion_sql;
 use datafusion::sql::sqlparser::ast::{self, Spanned};
-use plaitdb_tables::{DEFAULT_SCHEMA, RelationName, TableDefinition};
+use plaitdb_tables::{DEFAULT_SCHEMA, Privilege, RelationName, TableDefinition};
 
 use crate::client::Client;
-use crate::session::{Binding, CATALOG_NAME, SEARCH_PATH, plan_statement, resolve};
-use crate::sql::{Parameters, parse_query, placed, reference, refuse_if, refuse_ignored_clauses};
+use crate::session::{Binding, CATALOG_NAME, SEARCH_PATH, plan_statement, postgres, resolve};
+use crate::sql::{
+    Parameters, parse_query, placed, reference, refuse_if, refuse_ignored_clauses,
+    simplify_if_empty,
+};
 use crate::{Result, SqlState};
 
+#[derive(Clone)]
 pub(crate) struct Planner<'a> {
     pub client: &'a Client,
     pub binding: &'a Arc<Binding>,
@@ -37,11 +41,12 @@ impl<'a> Planner<'a> {
         let defaults = &state.config_options().catalog;
         let has_other_defaults =
             defaults.default_catalog != CATALOG_NAME || defaults.default_schema != DEFAULT_SCHEMA;
-        if session
-            .catalog()
-            .relations_in(session.temporary_schema())
-            .next()
-            .is_some()
+        if session.settings().search_path.is_some()
+            || session
+                .catalog()
+                .relations_in(session.temporary_schema())
+                .next()
+                .is_some()
         {
             state.config_mut().options_mut().catalog.default_schema = SEARCH_PATH.to_owned();
         }
@@ -62,13 +67,22 @@ impl<'a> Planner<'a> {
         )
     }
 
-    pub(crate) async fn plan(&self, statement: ast::Statement) -> Result<LogicalPlan> {
+    pub(crate) async fn plan(&self, mut statement: ast::Statement) -> Result<LogicalPlan> {
+        if let ast::Statement::Query(query) = &mut statement {
+            simplify_if_empty(query, &|name| {
+                self.state.aggregate_functions().contains_key(name)
+            })?;
+        }
         refuse_ignored_clauses(&statement)?;
-        plan_statement(
-            &self.state,
-            datafusion_sql::Statement::Statement(Box::new(statement)),
-        )
-        .await
+        self.plan_any(datafusion_sql::Statement::Statement(Box::new(statement)))
+            .await
+    }
+
+    pub(super) async fn plan_any(
+        &self,
+        statement: datafusion_sql::Statement,
+    ) -> Result<LogicalPlan> {
+        plan_statement(&self.state, self.binding, statement).await
     }
 
     pub(crate) async fn plan_query(&self, query: ast::Query) -> Result<LogicalPlan> {
@@ -118,15 +132,24 @@ impl<'a> Planner<'a> {
         written: &ast::ObjectName,
         is_temporary: bool,
     ) -> Result<RelationName> {
+        let session = &self.binding.session;
         let name = match (reference(written)?.schema(), self.relation_name(written)?) {
-            (None, name) => RelationName::new(
-                if is_temporary {
-                    self.binding.session.temporary_schema()
-                } else {
-                    DEFAULT_SCHEMA
-                },
-                name.name,
-            ),
+            (_, name) if postgres::is_table(&name.name) => {
+                return Err(SqlState::RESERVED_NAME.error(format!(
+                    "the name \"{}\" is reserved for pg_catalog",
+                    name.name
+                )));
+            }
+            (None, name) if is_temporary => {
+                RelationName::new(session.temporary_schema(), name.name)
+            }
+            (None, name) => match session.searched_schemas(&session.catalog()).first() {
+                Some(schema) => RelationName::new(schema, name.name),
+                None => {
+                    return Err(SqlState::INVALID_SCHEMA_NAME
+                        .error("no schema has been selected to create in"));
+                }
+            },
             (_, name) if name.is_temporary() || !is_temporary => name,
             _ => {
                 return Err(SqlState::INVALID_TABLE_DEFINITION
@@ -151,6 +174,19 @@ impl<'a> Planner<'a> {
         Err(placed(name.span())(
             SqlState::WRONG_OBJECT_TYPE.error(message),
         ))
+    }
+
+    /// A table on which the user has `privilege`.
+    pub(super) fn permitted_table(
+        &self,
+        name: &ast::ObjectName,
+        privilege: Privilege,
+    ) -> Result<Arc<TableDefinition>> {
+        let table = self.stored_table(name)?;
+        self.binding
+            .session
+            .require(privilege, table.name())
+            .map(|()| table)
     }
 
     pub(crate) fn stored_table(&self, name: &ast::ObjectName) -> Result<Arc<TableDefinition>> {

@@ -1,12 +1,55 @@
-//! The column types that CREATE TABLE AS takes from its query.
+//! The SQL types of a query's columns, for clients, views and CREATE TABLE AS.
 
-use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, Field};
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Field, Schema};
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Distinct, Expr, LogicalPlan};
-use plaitdb_functions::SqlType;
+use plaitdb_functions::{SqlType, is_json};
 use plaitdb_tables::PlaitTable;
 
 use crate::Result;
+
+/// For each column, what [`declared_type`] knows.
+pub(crate) type DeclaredTypes = Option<Arc<[Option<SqlType>]>>;
+
+/// A column of a result, as a client is told of it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Column {
+    pub name: String,
+    /// Text for what SQL has no type for.
+    pub sql_type: SqlType,
+    pub is_json: bool,
+}
+
+pub(crate) fn declared_types(plan: &LogicalPlan) -> DeclaredTypes {
+    Some(
+        (0..plan.schema().fields().len())
+            .map(|position| declared_type(plan, position))
+            .collect(),
+    )
+}
+
+pub(crate) fn columns_of(schema: &Schema, declared: &DeclaredTypes) -> Vec<Column> {
+    let column = |(position, field): (usize, &Arc<Field>)| {
+        let declared = declared.as_ref().and_then(|all| all.get(position)?.clone());
+        let sql_type = match (declared, field.data_type()) {
+            (Some(declared), held) if declared.arrow() == *held => declared,
+            // Such as a rank.
+            (_, DataType::UInt64) => SqlType::BigInt,
+            (_, held) => match SqlType::for_arrow(held) {
+                Ok(SqlType::Decimal { .. }) => SqlType::Numeric,
+                other => other.unwrap_or(SqlType::Text),
+            },
+        };
+        Column {
+            name: field.name().clone(),
+            sql_type,
+            is_json: is_json(field.data_type()),
+        }
+    };
+    schema.fields().iter().enumerate().map(column).collect()
+}
 
 /// `produced` is the column in the final plan, whose types the first plan only approximates.
 pub(super) fn column_type(
@@ -28,7 +71,7 @@ pub(super) fn column_type(
 }
 
 /// The type of a column that is a cast, or that comes unchanged from a table.
-fn declared_type(plan: &LogicalPlan, position: usize) -> Option<SqlType> {
+pub(crate) fn declared_type(plan: &LogicalPlan, position: usize) -> Option<SqlType> {
     match plan {
         LogicalPlan::Projection(projection) => {
             match projection.expr.get(position)?.clone().unalias() {
@@ -43,7 +86,7 @@ fn declared_type(plan: &LogicalPlan, position: usize) -> Option<SqlType> {
         LogicalPlan::TableScan(scan) => {
             let (provider, field) = (
                 source_as_provider(&scan.source).ok()?,
-                scan.projected_schema.field(position),
+                scan.projected_schema.fields().get(position)?,
             );
             match provider
                 .downcast_ref::<PlaitTable>()
@@ -60,6 +103,13 @@ fn declared_type(plan: &LogicalPlan, position: usize) -> Option<SqlType> {
         LogicalPlan::Join(join) => match position.checked_sub(join.left.schema().fields().len()) {
             None => declared_type(&join.left, position),
             Some(position) => declared_type(&join.right, position),
+        },
+        LogicalPlan::Aggregate(aggregate) => match aggregate.group_expr.get(position)? {
+            Expr::Column(column) => declared_type(
+                &aggregate.input,
+                aggregate.input.schema().maybe_index_of_column(column)?,
+            ),
+            _ => None,
         },
         LogicalPlan::Filter(_)
         | LogicalPlan::Sort(_)

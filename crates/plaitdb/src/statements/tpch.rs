@@ -107,6 +107,7 @@ fn text(values: impl Iterator<Item = impl std::fmt::Display>) -> ArrayRef {
 
 impl Dispatcher<'_> {
     pub(super) async fn call(&self, call: ast::Function) -> Result<Outcome> {
+        self.binding.session.require_superuser("call a procedure")?;
         let scale = scale_of(&call)?;
         let mut declared = Vec::new();
         for statement in sql::parse(SCHEMA)? {

@@ -7,7 +7,7 @@ use datafusion::common::DFSchema;
 use datafusion::logical_expr::{LogicalPlan, ident};
 use datafusion::sql::sqlparser::ast::{self, ConflictTarget, OnConflictAction};
 use plaitdb_storage::TreeId;
-use plaitdb_tables::{IndexDefinition, ROW_ID_COLUMN, TableDefinition};
+use plaitdb_tables::{IndexDefinition, Privilege, ROW_ID_COLUMN, TableDefinition};
 
 use super::Planner;
 use super::change::{assignments, table_reference, whole_row};
@@ -42,6 +42,9 @@ impl Planner<'_> {
                 "ON CONFLICT DO UPDATE requires inference specification or constraint name",
             ));
         };
+        self.binding
+            .session
+            .require(Privilege::Update, table.name())?;
         let proposed = table_reference(name.clone(), Some("excluded".into()))?;
         let (assigned, items) = assignments(table, update.assignments)?;
         let (pairs, new_values) = self

@@ -176,8 +176,9 @@ impl Dispatcher<'_> {
         match self.write_rows(statement, with).await? {
             Written {
                 returned: Some(query),
+                command,
                 ..
-            } => self.rows(query).await,
+            } => Ok(self.rows(query).await?.of_command(command)),
             Written { command, count, .. } => Ok(Outcome::counted(command, count)),
         }
     }

@@ -165,6 +165,11 @@ impl Store {
         check::check(&self.shared)
     }
 
+    /// Fails once a fault has stopped all writing.
+    pub fn check_writable(&self) -> Result<()> {
+        self.shared.engine.check_writable()
+    }
+
     pub fn counters(&self) -> &Counters {
         self.shared.engine.counters()
     }

@@ -1,4 +1,4 @@
-//! How the catalog is stored: one JSON value for each schema and relation in the store's catalog
+//! How the catalog is stored: one JSON value for each schema, relation, user and set of rights in the store's catalog
 //! tree, so that it commits or rolls back with the rows.
 
 use std::sync::Arc;
@@ -8,13 +8,15 @@ use plaitdb_storage::Transaction;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Relation, RelationKind, RelationName, TableDefinition};
+use super::{Relation, RelationKind, RelationName, Rights, Securable, TableDefinition, User};
 use crate::error::SqlResult;
 
 const SCHEMA_TAG: u8 = b's';
 const TABLE_TAG: u8 = b't';
 const VIEW_TAG: u8 = b'v';
 const SEQUENCE_TAG: u8 = b'q';
+const USER_TAG: u8 = b'u';
+const RIGHTS_TAG: u8 = b'r';
 
 /// One change to the catalog.
 #[derive(Clone, Debug)]
@@ -23,6 +25,10 @@ pub(crate) enum Edit {
     RemoveSchema(String),
     Put(Relation),
     Remove(RelationKind, RelationName),
+    PutUser(User),
+    RemoveUser(String),
+    PutRights(Securable, Rights),
+    RemoveRights(Securable),
 }
 
 impl Edit {
@@ -33,6 +39,10 @@ impl Edit {
             Some(&TABLE_TAG) => Self::Put(Relation::Table(TableDefinition::new(decode(value)?))),
             Some(&VIEW_TAG) => Self::Put(Relation::View(Arc::new(decode(value)?))),
             Some(&SEQUENCE_TAG) => Self::Put(Relation::Sequence(Arc::new(decode(value)?))),
+            Some(&USER_TAG) => Self::PutUser(decode(value)?),
+            Some(&RIGHTS_TAG) => {
+                decode(value).map(|(object, rights)| Self::PutRights(object, rights))?
+            }
             _ => return Err(unreadable("it is of an unknown kind")),
         })
     }
@@ -52,6 +62,14 @@ impl Edit {
                 storage.put_catalog_entry(&relation_key(relation.kind(), relation.name()), &value)
             }
             Self::Remove(kind, name) => storage.delete_catalog_entry(&relation_key(*kind, name)),
+            Self::PutUser(user) => {
+                storage.put_catalog_entry(&key(USER_TAG, &[&user.name]), &encode(user)?)
+            }
+            Self::RemoveUser(name) => storage.delete_catalog_entry(&key(USER_TAG, &[name])),
+            Self::PutRights(object, rights) => {
+                storage.put_catalog_entry(&rights_key(object), &encode(&(object, rights))?)
+            }
+            Self::RemoveRights(object) => storage.delete_catalog_entry(&rights_key(object)),
         }
         .sql()
     }
@@ -64,6 +82,13 @@ fn relation_key(kind: RelationKind, name: &RelationName) -> Vec<u8> {
         RelationKind::Sequence => SEQUENCE_TAG,
     };
     key(tag, &[&name.schema, &name.name])
+}
+
+fn rights_key(object: &Securable) -> Vec<u8> {
+    match object {
+        Securable::Schema(name) => key(RIGHTS_TAG, &[name]),
+        Securable::Relation(name) => key(RIGHTS_TAG, &[&name.schema, &name.name]),
+    }
 }
 
 /// Names hold no NUL, so it can separate them.

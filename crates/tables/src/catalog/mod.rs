@@ -1,9 +1,10 @@
-//! The schemas, tables, views and sequences of a database.
+//! The schemas, tables, views, sequences and users of a database.
 //!
 //! A [`Catalog`] is an unchanging copy in memory, and each snapshot carries the one of its time.
 //! A transaction keeps a list of its edits, which it sees on top of that and which its commit
 //! applies to the latest. Locks on names keep two transactions from editing the same thing.
 
+mod access;
 mod entry;
 mod relation;
 mod sequence;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 use plaitdb_functions::Error;
 use plaitdb_storage::{Attachment, Store, TableId};
 
+pub use access::{Powers, Privilege, Rights, Securable, User};
 pub(crate) use entry::Edit;
 pub(crate) use relation::TEMPORARY_SCHEMA_PREFIX;
 pub use relation::{Relation, RelationKind, RelationName, ViewDefinition, ViewSource};
@@ -32,6 +34,11 @@ pub const DEFAULT_SCHEMA: &str = "public";
 /// The schema of the tables that describe the running database.
 pub const SYSTEM_SCHEMA: &str = "plait";
 pub const INFORMATION_SCHEMA: &str = "information_schema";
+pub const POSTGRES_SCHEMA: &str = "pg_catalog";
+
+pub(crate) fn is_built_in(schema: &str) -> bool {
+    [SYSTEM_SCHEMA, INFORMATION_SCHEMA, POSTGRES_SCHEMA].contains(&schema)
+}
 
 #[derive(Clone, Debug, Default)]
 pub struct Catalog {
@@ -41,6 +48,8 @@ pub struct Catalog {
     indexes: BTreeMap<RelationName, TableId>,
     /// Each table that foreign keys refer to, with each table that has such a key.
     references: BTreeSet<(TableId, TableId)>,
+    users: BTreeMap<String, User>,
+    rights: BTreeMap<Securable, Rights>,
 }
 
 impl Catalog {
@@ -152,6 +161,12 @@ impl Catalog {
             Edit::AddSchema(name) => drop(self.schemas.insert(name.clone())),
             Edit::RemoveSchema(name) => drop(self.schemas.remove(name)),
             Edit::Remove(_, name) => self.remove(name),
+            Edit::PutUser(user) => drop(self.users.insert(user.name.clone(), user.clone())),
+            Edit::RemoveUser(name) => drop(self.users.remove(name)),
+            Edit::PutRights(object, rights) => {
+                drop(self.rights.insert(object.clone(), rights.clone()))
+            }
+            Edit::RemoveRights(object) => drop(self.rights.remove(object)),
             Edit::Put(relation) => {
                 self.remove(relation.name());
                 self.relations

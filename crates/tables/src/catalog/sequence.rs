@@ -23,6 +23,8 @@ pub struct SequenceDefinition {
 /// What a statement says about a sequence. The rest stays as it is, or takes its default.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SequenceOptions {
+    /// For an identity column's sequence, whose name is otherwise made up.
+    pub name: Option<String>,
     pub sql_type: Option<SqlType>,
     pub increment: Option<i64>,
     /// The inner `None` asks for the default.

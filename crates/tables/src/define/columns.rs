@@ -22,12 +22,11 @@ impl Writer<'_> {
         }: NewColumn,
     ) -> Step<ColumnDefinition> {
         if let Some(options) = sequence {
-            let name = table.sibling(self.new_relation_name(
-                table,
-                std::slice::from_ref(&definition.name),
-                "seq",
-                |_| true,
-            )?);
+            let column = std::slice::from_ref(&definition.name);
+            let name = table.sibling(match &options.name {
+                Some(name) => name.clone(),
+                None => self.new_relation_name(table, column, "seq", |_| true)?,
+            });
             self.create_sequence(
                 name.clone(),
                 &SequenceOptions {
@@ -35,6 +34,7 @@ impl Writer<'_> {
                     ..options
                 },
             )?;
+            self.share_owner(table, &name)?;
             definition.default = Some(format!("nextval{})", name.as_argument()));
             definition.sequence = Some(name);
         }

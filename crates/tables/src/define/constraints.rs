@@ -7,7 +7,7 @@ use plaitdb_storage::{Keys, LockMode, LockTarget, RowId};
 
 use super::names::{check_name, made_up_name};
 use super::{Constraint, ConstraintRule};
-use crate::catalog::{Check, ForeignKey, IndexDefinition, IndexKind, TableDefinition};
+use crate::catalog::{Check, ForeignKey, IndexDefinition, IndexKind, Privilege, TableDefinition};
 use crate::index::{EntrySorter, for_each_vector};
 use crate::session::{Pause, Step};
 use crate::write::{Conditions, Duplicate, Writer};
@@ -69,6 +69,8 @@ impl Writer<'_> {
                 on_delete,
                 on_update,
             } => {
+                self.catalog().table(&parent)?;
+                self.authorize(|powers| powers.require(Privilege::References, &parent))?;
                 self.lock_name(&parent, LockMode::SHARED)?;
                 let parent = self.catalog().table(&parent)?;
                 self.lock(LockTarget::Table(parent.id()), LockMode::SHARED)?;

@@ -3,9 +3,10 @@
 use plaitdb_functions::{Error, SqlState};
 use plaitdb_storage::{LockMode, LockTarget, TableId};
 
-use super::names::{is_built_in, undefined_schema};
+use super::names::undefined_schema;
 use crate::catalog::{
     ColumnDefinition, DEFAULT_SCHEMA, Edit, ForeignKey, Relation, RelationKind, RelationName,
+    Securable, is_built_in,
 };
 use crate::session::Step;
 use crate::write::Writer;
@@ -17,7 +18,7 @@ impl Writer<'_> {
                 .error(format!("schema \"{name}\" cannot be dropped"))
                 .into());
         }
-        self.lock(LockTarget::Name(&name), LockMode::EXCLUSIVE)?;
+        self.lock_owned(&Securable::Schema(name.clone()))?;
         let catalog = self.catalog();
         if !catalog.has_schema(&name) {
             return if if_exists {
@@ -35,6 +36,7 @@ impl Writer<'_> {
             return Err(depended_on(&format!("schema {name}"), &format!("\"{first}\"")).into());
         }
         self.drop_relations(contents, true)?;
+        self.forget_rights(Securable::Schema(name.clone()))?;
         self.edit(Edit::RemoveSchema(name))
     }
 
@@ -49,9 +51,9 @@ impl Writer<'_> {
         for name in names {
             // Whoever changes an index locks its table's name first.
             if let Some(table) = self.catalog().table_of_index(&name) {
-                self.lock_table_by_id(table.id())?;
+                self.lock_owned_table(table.name())?;
             }
-            self.lock_name(&name, LockMode::EXCLUSIVE)?;
+            self.lock_owned(&Securable::Relation(name.clone()))?;
             match self.catalog().kind_of(&name) {
                 Some(found) if found == kind => present.push(name),
                 Some(_) => return Err(name.is_not_a(kind).into()),
@@ -140,6 +142,7 @@ impl Writer<'_> {
                 Relation::Sequence(_) => self.disown_sequence(&name, &names, cascade)?,
                 Relation::View(_) => {}
             }
+            self.forget_rights(Securable::Relation(name.clone()))?;
             self.edit(Edit::Remove(relation.kind(), name))?;
         }
         Ok(())

@@ -3,6 +3,7 @@
 //! A statement locks the name of what it creates, alters or drops, and after that the table itself.
 //! It shares the locks on the names that it comes to depend on.
 
+mod access;
 mod columns;
 mod constraints;
 mod dropping;
@@ -17,9 +18,11 @@ use datafusion::arrow::array::ArrayRef;
 use plaitdb_functions::SqlType;
 use serde::{Deserialize, Serialize};
 
+pub use access::{AccessChange, UserOptions};
+
 use crate::catalog::{
     ColumnDefinition, Edit, Identity, IndexKind, ReferentialAction, Relation, RelationKind,
-    RelationName, SequenceOptions, StoredTable, TableDefinition, ViewDefinition,
+    RelationName, Securable, SequenceOptions, StoredTable, TableDefinition, ViewDefinition,
 };
 use crate::session::Step;
 use crate::write::{RowFunction, Writer};
@@ -30,7 +33,9 @@ pub enum Definition {
     CreateSchema {
         name: String,
         if_not_exists: bool,
+        owner: Option<String>,
     },
+    Access(AccessChange),
     DropSchemas {
         names: Vec<String>,
         if_exists: bool,
@@ -175,7 +180,9 @@ impl Writer<'_> {
             Definition::CreateSchema {
                 name,
                 if_not_exists,
-            } => self.create_schema(name, if_not_exists),
+                owner,
+            } => self.create_schema(name, if_not_exists, owner),
+            Definition::Access(change) => self.change_access(change),
             Definition::DropSchemas {
                 names,
                 if_exists,
@@ -195,7 +202,7 @@ impl Writer<'_> {
                 is_unique,
                 if_not_exists,
             } => {
-                let table = self.lock_table(&table)?;
+                let table = self.lock_owned_table(&table)?;
                 if if_not_exists
                     && let Some(name) = &name
                     && self.is_taken(&table.name().sibling(name))?
@@ -217,7 +224,7 @@ impl Writer<'_> {
                 name,
                 if_not_exists: true,
                 ..
-            } if self.is_taken(&name)? => Ok(()),
+            } if self.is_taken_for_creation(&name)? => Ok(()),
             Definition::CreateSequence { name, options, .. } => {
                 self.create_sequence(name, &options)
             }
@@ -226,7 +233,10 @@ impl Writer<'_> {
                 if_exists: true,
                 ..
             } if !self.is_taken(&name)? => Ok(()),
-            Definition::AlterSequence { name, options, .. } => self.alter_sequence(&name, &options),
+            Definition::AlterSequence { name, options, .. } => {
+                self.lock_owned(&Securable::Relation(name.clone()))?;
+                self.alter_sequence(&name, &options)
+            }
             Definition::Drop {
                 kind,
                 names,
@@ -237,7 +247,7 @@ impl Writer<'_> {
     }
 
     pub fn alter_table(&mut self, name: &RelationName, alteration: Alteration) -> Step<()> {
-        let table = self.lock_table(name)?;
+        let table = self.lock_owned_table(name)?;
         match alteration {
             Alteration::AddColumn { column, backfill } => {
                 self.add_column(&table, column, &backfill)
@@ -268,6 +278,7 @@ impl Writer<'_> {
                 options,
             } => self.add_identity(&table, &column, identity, options),
             Alteration::OwnSequence { column, sequence } => {
+                self.lock_owned(&Securable::Relation(sequence.clone()))?;
                 self.own_sequence(&table, &column, sequence)
             }
             Alteration::AddConstraint(constraint) => self.add_constraint(&table, constraint),

@@ -6,9 +6,7 @@ use std::sync::Arc;
 use plaitdb_functions::{Error, SqlState};
 use plaitdb_storage::{LockMode, LockTarget, TableId};
 
-use crate::catalog::{
-    ColumnDefinition, INFORMATION_SCHEMA, RelationName, SYSTEM_SCHEMA, TableDefinition,
-};
+use crate::catalog::{ColumnDefinition, Privilege, RelationName, TableDefinition, is_built_in};
 use crate::provider::ROW_ID_COLUMN;
 use crate::session::Step;
 use crate::write::Writer;
@@ -70,6 +68,9 @@ impl Writer<'_> {
                 .into());
         }
         check_name(&name.name)?;
+        if self.catalog().has_schema(&name.schema) {
+            self.authorize(|powers| powers.require_around(Privilege::Create, name))?;
+        }
         if self.is_taken(name)? {
             return Err(name.taken().into());
         }
@@ -118,10 +119,6 @@ pub(super) fn made_up_name(
     } else {
         format!("{stem}_{suffix}{attempt}")
     }
-}
-
-pub(super) fn is_built_in(schema: &str) -> bool {
-    [SYSTEM_SCHEMA, INFORMATION_SCHEMA].contains(&schema)
 }
 
 pub(super) fn check_name(name: &str) -> Result<(), Error> {

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use plaitdb_functions::{Error, SqlState};
 use plaitdb_storage::{ColumnId, ColumnSpec, LockMode, LockTarget, TableSchema};
 
-use super::names::{check_columns, check_name, is_built_in};
+use super::names::{check_columns, check_name};
 use super::{ConstraintRule, NewTable};
 use crate::catalog::{
-    ColumnDefinition, Edit, Relation, RelationKind, RelationName, SequenceDefinition,
-    SequenceOptions, StoredTable, TableDefinition,
+    ColumnDefinition, Edit, Privilege, Relation, RelationKind, RelationName, Securable,
+    SequenceDefinition, SequenceOptions, StoredTable, TableDefinition, is_built_in,
 };
 use crate::error::SqlResult;
 use crate::sequences::Position;
@@ -20,7 +20,13 @@ use crate::write::Writer;
 const RESERVED_SCHEMA_PREFIX: &str = "pg_";
 
 impl Writer<'_> {
-    pub(super) fn create_schema(&mut self, name: String, if_not_exists: bool) -> Step<()> {
+    pub(super) fn create_schema(
+        &mut self,
+        name: String,
+        if_not_exists: bool,
+        owner: Option<String>,
+    ) -> Step<()> {
+        self.authorize(|powers| powers.require_superuser("create a schema"))?;
         check_name(&name)?;
         if name.starts_with(RESERVED_SCHEMA_PREFIX) {
             let error =
@@ -43,7 +49,11 @@ impl Writer<'_> {
                 .into()),
             false => {
                 self.lock(LockTarget::Name(&name), LockMode::EXCLUSIVE)?;
-                self.edit(Edit::AddSchema(name))
+                self.edit(Edit::AddSchema(name.clone()))?;
+                match owner {
+                    Some(owner) => self.set_owner(Securable::Schema(name), owner),
+                    None => self.own(Securable::Schema(name)),
+                }
             }
         }
     }
@@ -60,10 +70,11 @@ impl Writer<'_> {
             mut constraints,
             drops_on_commit,
         } = table;
-        if if_not_exists && self.is_taken(&name)? {
+        if if_not_exists && self.is_taken_for_creation(&name)? {
             return Ok(None);
         }
         self.claim_name(&name)?;
+        self.own(Securable::Relation(name.clone()))?;
         if new_columns.is_empty() {
             return Err(SqlState::INVALID_TABLE_DEFINITION
                 .error("a table needs at least one column")
@@ -106,6 +117,7 @@ impl Writer<'_> {
         let name = table.name().sibling(to);
         self.claim_name(&name)?;
         self.rebind_readers(table.name(), |source| source.current = name.clone())?;
+        self.move_rights(table.name(), &name)?;
         self.edit(Edit::Remove(RelationKind::Table, table.name().clone()))?;
         self.reshape(StoredTable {
             name,
@@ -120,6 +132,7 @@ impl Writer<'_> {
         options: &SequenceOptions,
     ) -> Step<()> {
         self.claim_name(&name)?;
+        self.own(Securable::Relation(name.clone()))?;
         let sequence = SequenceDefinition::new(name, self.store().new_sequence()?, options, None)?;
         // Stored at once, since a later change of its start must not move it.
         let value = options.restart.flatten().unwrap_or(sequence.start);
@@ -196,6 +209,10 @@ impl Writer<'_> {
         cascade: bool,
         restart_identity: bool,
     ) -> Step<u64> {
+        for name in names {
+            self.catalog().table(name)?;
+            self.authorize(|powers| powers.require(Privilege::Truncate, name))?;
+        }
         let mut tables: Vec<_> = names
             .iter()
             .map(|name| self.lock_table(name))
@@ -203,6 +220,7 @@ impl Writer<'_> {
         let (mut next, mut count) = (0, 0);
         while let Some(table) = tables.get(next).cloned() {
             next += 1;
+            self.authorize(|powers| powers.require(Privilege::Truncate, table.name()))?;
             for (child, _) in self.catalog().references_to(table.id()) {
                 match tables.iter().any(|known| known.id() == child.id()) {
                     true => {}

@@ -7,7 +7,7 @@ use plaitdb_storage::LockMode;
 
 use super::names::check_columns;
 use crate::catalog::{
-    Catalog, Edit, Relation, RelationKind, RelationName, ViewDefinition, ViewSource,
+    Catalog, Edit, Relation, RelationKind, RelationName, Securable, ViewDefinition, ViewSource,
 };
 use crate::session::Step;
 use crate::write::Writer;
@@ -38,7 +38,8 @@ impl Writer<'_> {
                     .into());
             }
         }
-        if or_replace && self.is_taken(&view.name)? {
+        if or_replace && self.is_taken_for_creation(&view.name)? {
+            self.lock_owned(&Securable::Relation(view.name.clone()))?;
             let catalog = self.catalog();
             let Some(Relation::View(old)) = catalog.relation(&view.name) else {
                 return Err(view.name.is_not_a(RelationKind::View).into());
@@ -49,6 +50,7 @@ impl Writer<'_> {
             }
         } else {
             self.claim_name(&view.name)?;
+            self.own(Securable::Relation(view.name.clone()))?;
         }
         self.edit(Edit::Put(Relation::View(Arc::new(view))))
     }

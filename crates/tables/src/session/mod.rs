@@ -22,7 +22,7 @@ use plaitdb_storage::{Datum, TableView};
 
 pub(crate) use commits::Commits;
 pub use scope::{Access, Scope};
-pub use settings::{IsolationLevel, Mode, Settings, TransactionOptions};
+pub use settings::{IsolationLevel, Mode, SearchPath, Settings, TransactionOptions};
 pub(crate) use statement::Reading;
 pub use statement::{RowLock, Statement};
 pub use transaction::TransactionInfo;
@@ -30,9 +30,10 @@ pub(crate) use transaction::{Transaction, Work};
 pub use waiting::{Pause, Step};
 
 use crate::catalog::{
-    Catalog, DEFAULT_SCHEMA, RelationName, TEMPORARY_SCHEMA_PREFIX, TableDefinition,
+    Catalog, DEFAULT_SCHEMA, Powers, Privilege, RelationName, TEMPORARY_SCHEMA_PREFIX,
+    TableDefinition, User,
 };
-use crate::tables::{Tables, run_detached};
+use crate::tables::{Tables, run_blocking, run_detached};
 use crate::write::Writer;
 
 /// Whether a transaction of several statements is open.
@@ -48,6 +49,7 @@ pub enum TransactionStatus {
 pub struct Session {
     pub(crate) tables: Arc<Tables>,
     id: u64,
+    user: Option<User>,
     temporary_schema: String,
     state: Mutex<State>,
 }
@@ -55,6 +57,8 @@ pub struct Session {
 #[derive(Default)]
 struct State {
     settings: Settings,
+    /// What RESET returns to.
+    initial: Settings,
     block: Option<Block>,
     /// What `nextval` last gave, for each sequence and for any.
     last_values: HashMap<RelationName, i64>,
@@ -69,11 +73,13 @@ struct Block {
 }
 
 impl Session {
-    pub fn new(tables: &Arc<Tables>) -> Arc<Self> {
+    /// Without a `user` it may do anything.
+    pub fn new(tables: &Arc<Tables>, user: Option<User>) -> Arc<Self> {
         let id = tables.last_session.fetch_add(1, Relaxed) + 1;
         Arc::new(Self {
             tables: tables.clone(),
             id,
+            user,
             temporary_schema: format!("{TEMPORARY_SCHEMA_PREFIX}{id}"),
             state: Mutex::default(),
         })
@@ -91,13 +97,54 @@ impl Session {
         &self.temporary_schema
     }
 
-    /// What a name without a schema stands for: something temporary, or else something public.
-    pub fn resolve(&self, catalog: &Catalog, name: &str) -> RelationName {
-        let temporary = RelationName::new(&self.temporary_schema, name);
-        match catalog.kind_of(&temporary) {
-            Some(_) => temporary,
-            None => RelationName::new(DEFAULT_SCHEMA, name),
+    /// Whoever has logged in, as they were then.
+    pub fn user(&self) -> Option<&User> {
+        self.user.as_ref()
+    }
+
+    /// By the catalog that plans are kept for, and by the latest, so that a revocation reaches
+    /// transactions that are open.
+    pub fn authorize(&self, check: impl Fn(Powers) -> Result<(), Error>) -> Result<(), Error> {
+        match &self.user {
+            None => Ok(()),
+            user => [self.catalog(), self.latest_catalog()]
+                .iter()
+                .try_for_each(|catalog| check(catalog.powers_of(user.as_ref()))),
         }
+    }
+
+    pub fn require(&self, privilege: Privilege, name: &RelationName) -> Result<(), Error> {
+        self.authorize(|powers| powers.require(privilege, name))
+    }
+
+    pub fn require_superuser(&self, action: &str) -> Result<(), Error> {
+        self.authorize(|powers| powers.require_superuser(action))
+    }
+
+    /// The schemas of the search path that exist.
+    pub fn searched_schemas(&self, catalog: &Catalog) -> Vec<String> {
+        let Some(path) = self.state.lock().settings.search_path.clone() else {
+            return vec![DEFAULT_SCHEMA.to_owned()];
+        };
+        let named = path.iter().map(|schema| match &self.user {
+            Some(user) if schema == "$user" => &user.name,
+            _ => schema,
+        });
+        named
+            .filter(|schema| catalog.has_schema(schema))
+            .cloned()
+            .collect()
+    }
+
+    /// What a name without a schema stands for: something temporary, or else on the search path.
+    pub fn resolve(&self, catalog: &Catalog, name: &str) -> RelationName {
+        let searched = self.searched_schemas(catalog);
+        let mut candidates = ([&self.temporary_schema].into_iter().chain(&searched))
+            .map(|schema| RelationName::new(schema, name));
+        let found = candidates.find(|name| catalog.kind_of(name).is_some());
+        found.unwrap_or_else(|| {
+            RelationName::new(searched.first().unwrap_or(&self.temporary_schema), name)
+        })
     }
 
     /// Whether it is no other session's temporary.
@@ -106,7 +153,16 @@ impl Session {
     }
 
     pub fn settings(&self) -> Settings {
-        self.state.lock().settings
+        self.state.lock().settings.clone()
+    }
+
+    pub fn initial_settings(&self) -> Settings {
+        self.state.lock().initial.clone()
+    }
+
+    pub fn keep_settings_as_initial(&self) {
+        let state = &mut *self.state.lock();
+        state.initial = state.settings.clone();
     }
 
     /// A `local` change lasts until the end of the open transaction. A rollback undoes any.
@@ -121,13 +177,14 @@ impl Session {
     }
 
     pub(crate) fn transaction(&self) -> Option<Arc<Transaction>> {
-        self.settings_and_transaction().1
+        let state = self.state.lock();
+        state.block.as_ref().map(|block| block.transaction.clone())
     }
 
     pub(crate) fn settings_and_transaction(&self) -> (Settings, Option<Arc<Transaction>>) {
         let state = self.state.lock();
         (
-            state.settings,
+            state.settings.clone(),
             state.block.as_ref().map(|block| block.transaction.clone()),
         )
     }
@@ -194,8 +251,8 @@ impl Session {
         let mode = state.settings.default_mode.with(options);
         state.block = Some(Block {
             transaction: Transaction::begin(&self.tables, self.id, mode),
-            after_commit: state.settings,
-            after_rollback: state.settings,
+            after_commit: state.settings.clone(),
+            after_rollback: state.settings.clone(),
         });
         Ok(true)
     }
@@ -250,6 +307,14 @@ impl Session {
         }
     }
 
+    /// Rolls back as [`Self::abandon`] does, and then accepts only a rollback.
+    pub fn replace_by_failed(&self) {
+        self.abandon();
+        // With none open, beginning cannot fail.
+        let _ = self.begin(TransactionOptions::new());
+        self.transaction().inspect(|open| open.mark_failed());
+    }
+
     /// Fails the open transaction, as any error in it must.
     pub async fn fail(&self) {
         if let Some(open) = self.transaction() {
@@ -274,12 +339,10 @@ impl Session {
     pub fn savepoint(&self, name: String) -> Result<(), Error> {
         let (open, state) = (self.block_for("SAVEPOINT")?, self.state.lock());
         let settings = [
-            state.settings,
-            state
-                .block
-                .as_ref()
-                .map_or(state.settings, |block| block.after_commit),
-        ];
+            &state.settings,
+            (state.block.as_ref()).map_or(&state.settings, |block| &block.after_commit),
+        ]
+        .map(Settings::clone);
         drop(state);
         open.add_savepoint(name, settings)
     }
@@ -298,7 +361,7 @@ impl Session {
         state
             .block
             .iter_mut()
-            .for_each(|block| block.after_commit = after_commit);
+            .for_each(|block| block.after_commit = after_commit.clone());
         Ok(())
     }
 
@@ -317,10 +380,11 @@ impl Session {
     }
 
     /// Adds one more row of plain values to a table that the open transaction has added such to,
-    /// for a statement planned with `catalog`. Returns false, having changed nothing, if it cannot.
+    /// for a statement planned with `catalog` and `search_path`. Returns false, having changed nothing, if it cannot.
     pub fn insert_again(
         &self,
         catalog: &Arc<Catalog>,
+        search_path: &SearchPath,
         table: &TableDefinition,
         values: &[Datum],
     ) -> Result<bool, Error> {
@@ -329,7 +393,7 @@ impl Session {
             .block
             .as_ref()
             .map(|block| &block.transaction)
-            .filter(|_| state.settings.short_path);
+            .filter(|_| state.settings.short_path && state.settings.search_path == *search_path);
         match open
             .filter(|open| !open.has_failed() && !open.is_busy.load(SeqCst))
             .and_then(|open| Some((open, open.try_work()?)))
@@ -358,6 +422,11 @@ impl Session {
         }
     }
 
+    pub async fn drop_own_temporary(&self) -> Result<(), Error> {
+        let (tables, schema) = (self.tables.clone(), self.temporary_schema.clone());
+        run_blocking(move || Self::drop_temporary(&tables, |name| name.schema == schema)).await
+    }
+
     pub(crate) fn drop_all_temporary(tables: &Arc<Tables>) -> Result<(), Error> {
         Self::drop_temporary(tables, RelationName::is_temporary)
     }
@@ -381,6 +450,7 @@ impl Session {
         Arc::new(Self {
             tables: tables.clone(),
             id: 0,
+            user: None,
             temporary_schema: TEMPORARY_SCHEMA_PREFIX.to_owned(),
             state: Mutex::default(),
         })

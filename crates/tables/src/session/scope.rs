@@ -56,7 +56,7 @@ impl Session {
             {
                 return Err(read_only("a statement that writes or locks"));
             }
-            let open = transaction.get_or_insert_with(|| self.begin_alone(settings));
+            let open = transaction.get_or_insert_with(|| self.begin_alone(&settings));
             start = open.position(&*open.try_work().ok_or_else(busy)?);
             if open.is_busy.swap(true, SeqCst) {
                 return Err(busy());
@@ -75,7 +75,7 @@ impl Session {
     }
 
     /// With one statement, a snapshot for each is a snapshot for all, and it can be run again.
-    fn begin_alone(&self, settings: Settings) -> Arc<Transaction> {
+    fn begin_alone(&self, settings: &Settings) -> Arc<Transaction> {
         let mut mode = settings.default_mode;
         if mode.isolation == IsolationLevel::RepeatableRead {
             mode.isolation = IsolationLevel::ReadCommitted;
@@ -156,7 +156,7 @@ impl Scope {
         Ok(Statement::new(
             self.session.clone(),
             self.control.clone(),
-            self.settings,
+            self.settings.clone(),
             self.transaction.clone(),
             self.is_alone,
             snapshot,
@@ -198,7 +198,7 @@ impl Scope {
         };
         attempt.retire();
         lost.undoing(Transaction::rollback).await?;
-        self.transaction = Some(self.session.begin_alone(self.settings));
+        self.transaction = Some(self.session.begin_alone(&self.settings));
         Ok(())
     }
 

@@ -1,6 +1,8 @@
 //! What a session can choose about its transactions and statements.
 
+use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use plaitdb_optimizer::OptimizerOptions;
@@ -83,11 +85,18 @@ impl Mode {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The schemas in which names are looked up. `None` is the default schema alone.
+pub type SearchPath = Option<Arc<[String]>>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub default_mode: Mode,
     pub lock_timeout: Option<Duration>,
     pub statement_timeout: Option<Duration>,
+    pub idle_transaction_timeout: Option<Duration>,
+    pub search_path: SearchPath,
+    /// Those that are only kept and shown, where they differ from their defaults.
+    pub texts: Option<Arc<BTreeMap<String, String>>>,
     pub short_path: bool,
     pub index_scans: bool,
     pub optimizer: OptimizerOptions,
@@ -99,6 +108,9 @@ impl Default for Settings {
             default_mode: Mode::default(),
             lock_timeout: None,
             statement_timeout: None,
+            idle_transaction_timeout: None,
+            search_path: None,
+            texts: None,
             short_path: true,
             index_scans: true,
             optimizer: OptimizerOptions::default(),

@@ -250,7 +250,9 @@ impl Transaction {
     pub(super) fn settings_at(&self, name: &str) -> Result<[Settings; 2], Error> {
         let work = self.work.lock();
         let savepoints = work.as_ref().map_or(&[][..], |work| &work.savepoints);
-        Ok(savepoints[find_savepoint(savepoints, name)?].settings)
+        Ok(savepoints[find_savepoint(savepoints, name)?]
+            .settings
+            .clone())
     }
 
     pub(super) fn release_savepoint(&self, name: &str) -> Result<(), Error> {

@@ -1,0 +1,23 @@
+//! One kind of connection for a database in this process and for one in another.
+//!
+//! [`Connection::connect`] reaches a server, and [`Connection::open`] opens a directory for this
+//! process alone. `plaitdb_server::open_shared` gives one to a directory that processes share.
+
+mod address;
+mod connection;
+mod monitor;
+mod protocol;
+mod remote;
+
+pub use connection::Connection;
+pub use monitor::Monitor;
+
+/// What Plait's own server needs. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::connection::{Host, Link};
+    pub use crate::protocol::{
+        CANCEL_ACTION, DIRECTORY_HEADER, RUN_TICKET, describe_outcome, status_of,
+    };
+    pub use crate::remote::Remote;
+}

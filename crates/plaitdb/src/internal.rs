@@ -1,0 +1,147 @@
+//! What Plait's own servers and clients need beyond the public API. It may change in any release.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use futures::stream::BoxStream;
+pub use plaitdb_functions::{CastContext, SqlType, cast_array, is_json, normalize_identifier};
+pub use plaitdb_tables::{
+    Catalog, ColumnDefinition, ReferentialAction, Relation, Session, Settings, TableDefinition,
+    User,
+};
+use tokio::runtime::Handle;
+
+pub use crate::copy::{CsvOptions, Records, append_csv_field, end_of_last_record};
+pub use crate::session::CATALOG_NAME;
+pub use crate::session::postgres::{
+    JSON_OID, oid_of, quote_identifier, type_length, type_modifier, type_with_oid,
+};
+pub use crate::session::presence::Presence;
+pub use crate::session::settings::{REPORTED_SETTINGS, SERVER_VERSION, change_setting, setting};
+use crate::short::Shape;
+pub use crate::sql::{
+    first_word, mentions_secret, number_placeholders, split_statements, tokens_of, without_literals,
+};
+pub use crate::statements::Column;
+use crate::{Completion, Connection, Database, Prepared, Result, Rows};
+
+/// What a program that has opened the database itself is called, and a server's first user.
+pub const ADMINISTRATOR: &str = "admin";
+
+/// Who a connection is for, and where it runs.
+#[derive(Clone, Debug, Default)]
+pub struct Login {
+    /// `None` may do anything.
+    pub user: Option<User>,
+    pub protocol: Option<&'static str>,
+    pub address: Option<String>,
+    /// Where relative paths start, if not in this process's directory.
+    pub directory: Option<PathBuf>,
+    /// For another account of the machine, which must not reach this one's files.
+    pub is_without_files: bool,
+    /// Runs the tasks of planned statements. Their planning then holds up no other task.
+    pub query_runtime: Option<Handle>,
+    pub takes_warnings: bool,
+}
+
+pub fn connect_as(database: &Database, login: Login) -> Connection {
+    Connection::new(database, login)
+}
+
+pub fn catalog_of(database: &Database) -> Arc<Catalog> {
+    database.tables().catalog()
+}
+
+pub fn counters_of(database: &Database) -> Vec<(&'static str, u64)> {
+    database.counters()
+}
+
+/// Fails if the database can take no more writes.
+pub fn check_health(database: &Database) -> Result<()> {
+    use plaitdb_tables::SqlResult;
+    database.tables().store().check_writable().sql()
+}
+
+pub fn session_of(connection: &Connection) -> &Arc<Session> {
+    connection.client.session()
+}
+
+pub fn presence_of(connection: &Connection) -> &Arc<Presence> {
+    &connection.client.presence
+}
+
+pub fn take_warnings(connection: &Connection) -> Vec<String> {
+    connection.client.take_warnings()
+}
+
+/// Unlike [`Connection::prepare`], this looks up no names. Like the functions below, it leaves it to
+/// the caller to fail the transaction.
+pub fn parse(connection: &Connection, sql: &str) -> Result<Prepared> {
+    let client = connection.client.clone();
+    let shape = Arc::new(Shape::new(client.parse_one(sql)?));
+    Ok(Prepared { client, shape })
+}
+
+/// The types of the statement's parameters. Those that are not `declared` come from their places.
+pub async fn parameter_types(
+    statement: &Prepared,
+    declared: &[Option<SqlType>],
+) -> Result<Vec<SqlType>> {
+    statement
+        .client
+        .parameter_types(&statement.shape.template, declared)
+        .await
+}
+
+/// The columns that the statement would give for parameters of these types, with no rows.
+pub async fn describe(statement: &Prepared, parameters: &[SqlType]) -> Result<Option<Rows>> {
+    statement
+        .client
+        .describe(&statement.shape.template.statement, parameters)
+        .await
+}
+
+pub fn describe_cursor(connection: &Connection, name: &str) -> Result<Rows> {
+    connection.client.describe_cursor(name)
+}
+
+pub async fn end_transaction(connection: &Connection, commits: bool) -> Result<()> {
+    connection
+        .client
+        .end_transaction(commits, false)
+        .await
+        .map(drop)
+}
+
+/// Runs work that may take long without holding up other connections.
+pub fn apart<T>(connection: &Connection, work: impl FnOnce() -> T) -> T {
+    connection.client.apart.call(work)
+}
+
+/// Makes the query behind `rows` the one that a cancellation reaches.
+pub fn resume(connection: &Connection, rows: &Rows) {
+    if let Some(control) = &rows.control {
+        connection.client.monitor.watch(control.clone());
+    }
+}
+
+/// Rows that come from elsewhere.
+pub fn rows_from(schema: SchemaRef, batches: BoxStream<'static, Result<RecordBatch>>) -> Rows {
+    Rows::streamed(schema, batches)
+}
+
+/// Reads the name of a kind of statement back. Only a few hundred different ones are kept.
+pub fn completion(command: &str, rows: Option<u64>) -> Completion {
+    static KNOWN: parking_lot::Mutex<Vec<&'static str>> = parking_lot::Mutex::new(Vec::new());
+    let mut known = KNOWN.lock();
+    if !known.contains(&command) && known.len() < 256 && command.len() < 64 {
+        known.push(command.to_owned().leak());
+    }
+    let command = known
+        .iter()
+        .find(|known| **known == command)
+        .unwrap_or(&"DONE");
+    Completion { command, rows }
+}

@@ -1,0 +1,401 @@
+//! The functions of `pg_catalog` that tell of the session and the catalog.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, StringViewArray, StructArray};
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::{ScalarValue, TableReference};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{ScalarUDF, Volatility};
+use plaitdb_functions::SqlType::{self, BigInt, Boolean, Integer, List, Struct, Text};
+use plaitdb_functions::{JSON_FIELD, TextFormatter, is_json};
+use plaitdb_tables::{POSTGRES_SCHEMA, Privilege, Relation, RelationName, Securable, SqlResult};
+
+use super::definitions::{
+    column_list, constraint_definition, index_definition, is_visible, qualified_name,
+    quote_identifier, visible_name,
+};
+use super::objects::Object;
+use super::scalar::{Body, Call, SessionFunction};
+use super::tables::TABLE_OIDS;
+use super::types::{format_type, oid_named};
+use crate::session::settings::{SERVER_VERSION, change_setting, setting};
+use crate::session::{Binding, CATALOG_NAME, resolve};
+use crate::{Result, SqlState};
+
+const VOLATILE: [&str; 3] = ["pg_cancel_backend", "pg_terminate_backend", "set_config"];
+
+type Found = Result<Option<ScalarValue>>;
+
+fn value(found: Option<impl Into<ScalarValue>>) -> Found {
+    Ok(found.map(Into::into))
+}
+
+/// `None` if there is none of that name, or the user has registered one.
+pub(in crate::session) fn function(
+    binding: &Arc<Binding>,
+    name: &str,
+    state: &SessionState,
+) -> Option<Arc<ScalarUDF>> {
+    let declared = declaration(name)?;
+    let volatility = if VOLATILE.contains(&name) {
+        Volatility::Volatile
+    } else {
+        Volatility::Stable
+    };
+    let is_free = state.scalar_functions().get(name)
+        == binding.database.template().scalar_functions().get(name);
+    is_free.then(|| SessionFunction::create(binding, name, volatility, declared))
+}
+
+fn declaration(name: &str) -> Option<(RangeInclusive<usize>, SqlType, Body)> {
+    Some(match name {
+        "version" => (0..=0, Text, |_| {
+            value(Some(format!(
+                "PostgreSQL {SERVER_VERSION} (Plait {})",
+                env!("CARGO_PKG_VERSION")
+            )))
+        }),
+        "current_user" | "session_user" | "current_role" | "user" => (0..=0, Text, |call| {
+            value(Some(
+                setting(&call.binding.session, "session_authorization")?.1,
+            ))
+        }),
+        "current_database" | "current_catalog" => (0..=0, Text, |_| value(Some(CATALOG_NAME))),
+        "current_schema" => (0..=0, Text, |call| {
+            value(searched_schemas(call).into_iter().next())
+        }),
+        "current_schemas" => (1..=1, List(Box::new(Text)), |call| {
+            let implied = call.flag(0).then(|| POSTGRES_SCHEMA.to_owned());
+            let names: Vec<_> = implied
+                .into_iter()
+                .chain(searched_schemas(call))
+                .map(ScalarValue::from)
+                .collect();
+            Ok(Some(ScalarValue::List(ScalarValue::new_list_nullable(
+                &names,
+                &DataType::Utf8,
+            ))))
+        }),
+        "current_setting" => (1..=2, Text, |call| {
+            match call
+                .text(0)
+                .map(|name| setting(&call.binding.session, name))
+            {
+                Some(Err(_)) if call.flag(1) => Ok(None),
+                found => value(found.transpose()?.map(|(_, text)| text)),
+            }
+        }),
+        "set_config" => (3..=3, Text, |call| {
+            let (session, name) = (&call.binding.session, call.text(0).unwrap_or_default());
+            change_setting(session, name, call.text(1), call.flag(2))?;
+            value(setting(session, name).ok().map(|(_, text)| text))
+        }),
+        "pg_backend_pid" => (0..=0, Integer, |call| {
+            value(Some(call.binding.session.id()))
+        }),
+        "pg_cancel_backend" => (1..=1, Boolean, |call| signal(call, false)),
+        "pg_terminate_backend" => (1..=1, Boolean, |call| signal(call, true)),
+        "pg_is_in_recovery" => (0..=0, Boolean, |_| value(Some(false))),
+        "pg_encoding_to_char" => (1..=1, Text, |call| {
+            value(
+                call.number(0)
+                    .map(|code| if code == 6 { "UTF8" } else { "" }),
+            )
+        }),
+        "has_table_privilege" => (2..=2, Boolean, |call| {
+            let name = relation_oid(call)?.and_then(|oid| call.objects().relation_name(oid));
+            has_privilege(call, name.cloned().map(Securable::Relation))
+        }),
+        "has_schema_privilege" => (2..=2, Boolean, |call| {
+            has_privilege(call, schema_name(call).map(Securable::Schema))
+        }),
+
+        "format_type" => (2..=2, Text, |call| {
+            value(type_name(call.number(0), call.number(1)))
+        }),
+        "pg_get_userbyid" => (1..=1, Text, |call| match object(call) {
+            Some(Object::User(name)) => value(Some(name.as_str())),
+            _ => Ok(None),
+        }),
+        "pg_table_is_visible" => (1..=1, Boolean, |call| {
+            value(
+                relation_name(call)
+                    .map(|name| is_visible(&call.binding.session, &call.objects().catalog, name)),
+            )
+        }),
+        // All of them are built in.
+        "pg_type_is_visible" | "pg_collation_is_visible" => {
+            (1..=1, Boolean, |call| value(call.number(0).map(|_| true)))
+        }
+        // Expressions are stored as text.
+        "pg_get_expr" => (2..=3, Text, |call| value(call.text(0))),
+        "pg_get_indexdef" => (1..=3, Text, |call| value(indexdef(call))),
+        "pg_get_constraintdef" => (1..=2, Text, |call| {
+            let (Some(Object::Constraint(table, name)), catalog) =
+                (object(call), &call.objects().catalog)
+            else {
+                return Ok(None);
+            };
+            value(constraint_definition(
+                &call.binding.session,
+                catalog,
+                &*catalog.table(table)?,
+                name,
+            ))
+        }),
+        "pg_get_viewdef" => (1..=2, Text, |call| match relation(call)? {
+            Some(Relation::View(view)) => value(Some(format!(" {};", view.query))),
+            _ => Ok(None),
+        }),
+        // There are no comments and no partitions.
+        "obj_description" | "col_description" | "shobj_description" => (1..=2, Text, |_| Ok(None)),
+        "pg_partition_ancestors" => (1..=1, BigInt, |_| Ok(None)),
+        "pg_table_size" | "pg_relation_size" | "pg_total_relation_size" => (1..=1, BigInt, size),
+        "pg_size_pretty" => (1..=1, Text, |call| value(call.number(0).map(pretty_size))),
+
+        "plait_regclass_oid" => (1..=1, BigInt, |call| value(relation_oid(call)?)),
+        "plait_regclass_name" => (1..=1, Text, |call| {
+            value(relation_oid(call)?.map(|oid| shown_relation(call, oid)))
+        }),
+        "to_regclass" => (1..=1, BigInt, |call| {
+            value(relation_oid(call).unwrap_or_default())
+        }),
+        "plait_regtype_oid" => (1..=1, BigInt, |call| value(type_oid(call)?)),
+        "plait_regtype_name" => (1..=1, Text, |call| value(type_name(type_oid(call)?, None))),
+        "to_regtype" => (1..=1, BigInt, |call| {
+            value(type_oid(call).unwrap_or_default())
+        }),
+        "plait_regnamespace_oid" => (1..=1, BigInt, |call| {
+            value(schema_name(call).map(|name| call.objects().schema_oid(&name)))
+        }),
+        "plait_regnamespace_name" => (1..=1, Text, |call| {
+            value(schema_name(call).map(|name| quote_identifier(&name)))
+        }),
+
+        "quote_ident" => (1..=1, Text, |call| {
+            value(call.text(0).map(quote_identifier))
+        }),
+        "quote_literal" => (1..=1, Text, |call| {
+            value(
+                call.text(0)
+                    .map(|text| format!("'{}'", text.replace('\'', "''"))),
+            )
+        }),
+        "like_escape" => (2..=2, Text, like_escape),
+        "json_build_object" => (
+            0..=usize::MAX,
+            Struct(vec![(JSON_FIELD.to_owned(), Text)]),
+            json_object,
+        ),
+        _ => return None,
+    })
+}
+
+fn searched_schemas(call: &Call) -> Vec<String> {
+    call.binding
+        .session
+        .searched_schemas(&call.binding.session.catalog())
+}
+
+fn signal(call: &Call, terminates: bool) -> Found {
+    let id = call.number(0).and_then(|id| id.try_into().ok());
+    let Some(presence) = id.and_then(|id| call.binding.database.presences().get(id)) else {
+        return value(Some(false));
+    };
+    presence.check_in_reach_of(&call.binding.session)?;
+    match terminates {
+        true => presence.terminate(),
+        false => presence.cancel(),
+    }
+    value(Some(true))
+}
+
+fn has_privilege(call: &Call, object: Option<Securable>) -> Found {
+    let Some((object, words)) = object.zip(call.text(1)) else {
+        return Ok(None);
+    };
+    let powers = call
+        .objects()
+        .catalog
+        .powers_of(call.binding.session.user());
+    let mut privileges = words
+        .split(',')
+        .filter_map(|word| Privilege::named(word.trim()));
+    value(Some(
+        privileges.any(|privilege| powers.has(privilege, &object)),
+    ))
+}
+
+fn object<'a>(call: &'a Call) -> Option<&'a Object> {
+    call.objects().get(call.number(0)?)
+}
+
+fn relation_name<'a>(call: &'a Call) -> Option<&'a RelationName> {
+    call.objects().relation_name(call.number(0)?)
+}
+
+fn relation<'a>(call: &'a Call) -> Result<Option<&'a Relation>> {
+    let objects = call.objects();
+    Ok(relation_oid(call)?.and_then(|oid| objects.catalog.relation(objects.relation_name(oid)?)))
+}
+
+/// The first argument is the number or the name, here and below.
+fn relation_oid(call: &Call) -> Result<Option<i64>> {
+    let (None, Some(name)) = (call.number(0), call.text(0)) else {
+        return Ok(call.number(0));
+    };
+    let (reference, objects) = (TableReference::parse_str(name), call.objects());
+    if let Some((_, oid)) = TABLE_OIDS
+        .iter()
+        .find(|(known, _)| *known == reference.table())
+    {
+        return Ok(Some(*oid));
+    }
+    let name = resolve(&call.binding.session, &objects.catalog, &reference)?;
+    match objects.relation_oid(&name) {
+        0 => Err(name.undefined()),
+        oid => Ok(Some(oid)),
+    }
+}
+
+fn shown_relation(call: &Call, oid: i64) -> String {
+    match (
+        call.objects().relation_name(oid),
+        TABLE_OIDS.iter().find(|(_, known)| *known == oid),
+    ) {
+        (Some(name), _) => visible_name(&call.binding.session, &call.objects().catalog, name),
+        (_, Some((name, _))) => (*name).to_owned(),
+        _ => oid.to_string(),
+    }
+}
+
+fn schema_name(call: &Call) -> Option<String> {
+    match object(call) {
+        Some(Object::Schema(name)) => Some(name.clone()),
+        _ => call
+            .text(0)
+            .filter(|name| call.objects().schema_oid(name) != 0)
+            .map(str::to_owned),
+    }
+}
+
+fn type_oid(call: &Call) -> Result<Option<i64>> {
+    match (call.number(0), call.text(0)) {
+        (None, Some(name)) => match oid_named(name) {
+            Some(oid) => Ok(Some(oid.into())),
+            None => {
+                Err(SqlState::UNDEFINED_OBJECT.error(format!("type \"{name}\" does not exist")))
+            }
+        },
+        (oid, _) => Ok(oid),
+    }
+}
+
+fn type_name(oid: Option<i64>, modifier: Option<i64>) -> Option<String> {
+    Some(
+        format_type(oid?.try_into().ok()?, modifier.unwrap_or(-1))
+            .unwrap_or_else(|| "-".to_owned()),
+    )
+}
+
+fn indexdef(call: &Call) -> Option<String> {
+    let (table, index) = call.objects().index(relation_name(call)?)?;
+    let table_name = match call.flag(2) {
+        true => visible_name(&call.binding.session, &call.objects().catalog, table.name()),
+        false => qualified_name(table.name()),
+    };
+    Some(match usize::try_from(call.number(1).unwrap_or(0)).ok()? {
+        0 => index_definition(table, &table_name, index),
+        number => column_list(
+            table,
+            index.columns.get(number - 1..number).unwrap_or_default(),
+        ),
+    })
+}
+
+fn size(call: &Call) -> Found {
+    match relation(call)? {
+        Some(Relation::Table(table)) => {
+            let counted = call
+                .binding
+                .session
+                .estimating_view(table)
+                .map(|view| view.count());
+            value(counted.transpose().sql()?.map(|counted| counted.bytes))
+        }
+        other => value(other.map(|_| 0)),
+    }
+}
+
+fn pretty_size(bytes: i64) -> String {
+    let (mut size, mut unit) = (bytes as f64, "bytes");
+    for larger in ["kB", "MB", "GB", "TB"] {
+        if size.abs() >= 10240.0 {
+            (size, unit) = (size / 1024.0, larger);
+        }
+    }
+    format!("{} {unit}", size.round())
+}
+
+/// The pattern with backslashes in the place of its own escape character.
+fn like_escape(call: &Call) -> Found {
+    let Some((pattern, escape)) = call.text(0).zip(call.text(1)) else {
+        return Ok(None);
+    };
+    if escape.chars().nth(1).is_some() {
+        return Err(SqlState::INVALID_PARAMETER_VALUE
+            .error("an escape string must be empty or one character"));
+    }
+    let (mut characters, mut respelled) = (pattern.chars(), String::new());
+    while let Some(character) = characters.next() {
+        match character {
+            _ if escape.starts_with(character) => {
+                let dangling = || {
+                    SqlState::INVALID_PARAMETER_VALUE
+                        .error("LIKE pattern must not end with escape character")
+                };
+                respelled.extend(['\\', characters.next().ok_or_else(dangling)?]);
+            }
+            '\\' => respelled.push_str("\\\\"),
+            _ => respelled.push(character),
+        }
+    }
+    value(Some(respelled))
+}
+
+fn json_object(call: &Call) -> Found {
+    let text = |value: &ScalarValue| TextFormatter::new(&value.to_array()?)?.text(0);
+    let mut members = Vec::new();
+    for pair in call.arguments.chunks(2) {
+        let (Some(key), [_, member]) = (text(&pair[0])?, pair) else {
+            return Err(SqlState::INVALID_PARAMETER_VALUE
+                .error("json_build_object needs pairs of a key that is not null and a value"));
+        };
+        let written = match (text(member)?, member.data_type()) {
+            (None, _) => "null".to_owned(),
+            (Some(text), DataType::Boolean) => (text == "t").to_string(),
+            (Some(text), kind)
+                if is_json(&kind)
+                    || (kind.is_numeric() && text.parse().is_ok_and(f64::is_finite)) =>
+            {
+                text
+            }
+            (_, kind) if kind.is_nested() => {
+                return Err(crate::sql::unsupported(
+                    "a list or struct in json_build_object",
+                ));
+            }
+            (Some(text), _) => serde_json::Value::from(text).to_string(),
+        };
+        members.push(format!("{} : {written}", serde_json::Value::from(key)));
+    }
+    let text: ArrayRef = Arc::new(StringViewArray::from(vec![format!(
+        "{{{}}}",
+        members.join(", ")
+    )]));
+    Ok(Some(ScalarValue::Struct(Arc::new(StructArray::try_from(
+        vec![(JSON_FIELD, text)],
+    )?))))
+}

@@ -1,0 +1,200 @@
+//! Gives the columns of a statement's result PostgreSQL's names, such as `count` and `?column?`.
+//!
+//! DataFusion needs them to differ, and would let them hide columns in HAVING. So until the rows
+//! are handed out, each name ends in a mark and a number.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::sql::sqlparser::ast::{
+    self, Expr, Ident, SelectItem, SetExpr, SetQuantifier, Statement,
+};
+use plaitdb_functions::normalize_identifier;
+
+const MARK: char = '\0';
+const UNNAMED: &str = "?column?";
+
+/// `None` if no name is marked.
+pub(crate) fn shown_names(schema: &Schema) -> Option<SchemaRef> {
+    let fields = schema.fields().iter();
+    fields
+        .clone()
+        .any(|field| field.name().contains(MARK))
+        .then(|| {
+            let shown = fields.map(|field| match field.name().split_once(MARK) {
+                Some((name, _)) => Arc::new(field.as_ref().clone().with_name(name)),
+                None => field.clone(),
+            });
+            Arc::new(Schema::new_with_metadata(
+                shown.collect::<Vec<_>>(),
+                schema.metadata().clone(),
+            ))
+        })
+}
+
+pub(super) fn name_outputs(statement: &mut Statement) {
+    let returned = match statement {
+        Statement::Query(query) if query.pipe_operators.is_empty() => {
+            return name_query(&mut query.body, false);
+        }
+        Statement::Insert(insert) => &mut insert.returning,
+        Statement::Update(update) => &mut update.returning,
+        Statement::Delete(delete) => &mut delete.returning,
+        _ => return,
+    };
+    returned
+        .iter_mut()
+        .for_each(|items| name_items(items, false));
+}
+
+fn name_query(query: &mut SetExpr, is_combined: bool) {
+    match query {
+        SetExpr::Select(select) => {
+            // The ORDER BY of a UNION knows nothing but these names.
+            let is_plain = is_combined && select.having.is_none() && select.qualify.is_none();
+            name_items(&mut select.projection, is_plain)
+        }
+        SetExpr::Query(inner) if inner.pipe_operators.is_empty() => {
+            name_query(&mut inner.body, is_combined)
+        }
+        SetExpr::SetOperation {
+            left,
+            right,
+            set_quantifier: SetQuantifier::All | SetQuantifier::Distinct | SetQuantifier::None,
+            ..
+        } => {
+            name_query(left, true);
+            name_query(right, false);
+        }
+        SetExpr::Insert(write) | SetExpr::Update(write) | SetExpr::Delete(write) => {
+            name_outputs(write)
+        }
+        _ => {}
+    }
+}
+
+fn name_items(items: &mut [SelectItem], may_be_plain: bool) {
+    let is_column = |expr: &Expr| matches!(expr, Expr::Identifier(_) | Expr::CompoundIdentifier(_));
+    let has_wildcard = (items.iter()).any(|item| {
+        matches!(
+            item,
+            SelectItem::Wildcard(_) | SelectItem::QualifiedWildcard(..)
+        )
+    });
+    // Each name so far, with its table if it has one.
+    let mut taken: Vec<(String, Option<String>)> = Vec::new();
+    for (position, item) in items.iter_mut().enumerate() {
+        let (expr, name, is_named) = match item {
+            SelectItem::ExprWithAlias { expr, alias } => {
+                (expr.clone(), normalize_identifier(alias), true)
+            }
+            SelectItem::UnnamedExpr(expr) => (expr.clone(), default_name(expr), is_column(expr)),
+            _ => continue,
+        };
+        let table = match item {
+            SelectItem::UnnamedExpr(Expr::CompoundIdentifier(parts)) => {
+                parts.iter().rev().nth(1).map(normalize_identifier)
+            }
+            _ => None,
+        };
+        let is_repeated = (taken.iter()).any(|(other, its_table)| {
+            *other == name && (table.is_none() || its_table.is_none() || *its_table == table)
+        });
+        let is_unmarked = !is_repeated && (is_named || (may_be_plain && !has_wildcard));
+        if is_unmarked {
+            taken.push((name.clone(), table));
+        }
+        // Unnesting a struct gives several columns.
+        if (is_unmarked && matches!(item, SelectItem::UnnamedExpr(_)) && is_named)
+            || (name == "unnest" && !is_named)
+        {
+            continue;
+        }
+        let alias = if is_unmarked {
+            Ident::with_quote('"', name)
+        } else {
+            marked(&name, position)
+        };
+        *item = SelectItem::ExprWithAlias {
+            expr: narrowed(expr),
+            alias,
+        };
+    }
+}
+
+pub(super) fn marked(name: &str, position: usize) -> Ident {
+    Ident::with_quote('"', format!("{name}{MARK}{position}"))
+}
+
+/// DataFusion reads every whole number as a bigint.
+fn narrowed(expr: Expr) -> Expr {
+    match &expr {
+        Expr::Value(value) if matches!(&value.value, ast::Value::Number(digits, _) if digits.parse::<i32>().is_ok()) => {
+            Expr::Cast {
+                kind: ast::CastKind::Cast,
+                expr: Box::new(expr),
+                data_type: ast::DataType::Integer(None),
+                array: false,
+                format: None,
+            }
+        }
+        _ => expr,
+    }
+}
+
+pub(super) fn default_name(expr: &Expr) -> String {
+    let word = match expr {
+        Expr::Identifier(name) => return normalize_identifier(name),
+        Expr::CompoundIdentifier(parts) => {
+            return parts.last().map(normalize_identifier).unwrap_or_default();
+        }
+        Expr::Function(call) => match call.name.0.last().and_then(|last| last.as_ident()) {
+            Some(name) => return normalize_identifier(name),
+            None => UNNAMED,
+        },
+        Expr::Nested(inner) | Expr::CompoundFieldAccess { root: inner, .. } => {
+            return default_name(inner);
+        }
+        Expr::Cast {
+            expr, data_type, ..
+        } => {
+            let mut operand = expr;
+            while let Expr::Cast { expr: inner, .. } = operand.as_ref() {
+                operand = inner;
+            }
+            return Some(default_name(operand))
+                .filter(|name| name != UNNAMED)
+                .unwrap_or_else(|| type_name(data_type));
+        }
+        Expr::TypedString(typed) => return type_name(&typed.data_type),
+        Expr::Subquery(query) => match query
+            .body
+            .as_select()
+            .and_then(|select| select.projection.first())
+        {
+            Some(SelectItem::UnnamedExpr(expr)) => return default_name(expr),
+            Some(SelectItem::ExprWithAlias { alias, .. }) => return normalize_identifier(alias),
+            _ => UNNAMED,
+        },
+        Expr::Case { .. } => "case",
+        Expr::Exists { .. } => "exists",
+        Expr::Array(_) => "array",
+        Expr::Tuple(_) => "row",
+        Expr::Interval(_) => "interval",
+        Expr::Extract { .. } => "extract",
+        Expr::Substring { .. } => "substring",
+        Expr::Position { .. } => "position",
+        Expr::Trim { .. } => "btrim",
+        Expr::Ceil { .. } => "ceil",
+        Expr::Floor { .. } => "floor",
+        _ => UNNAMED,
+    };
+    word.to_owned()
+}
+
+fn type_name(written: &ast::DataType) -> String {
+    match plaitdb_functions::SqlType::for_sql(written) {
+        Ok(known) => crate::session::postgres::short_name(&known).to_owned(),
+        Err(_) => written.to_string().to_lowercase(),
+    }
+}

@@ -1,0 +1,205 @@
+//! Works on SQL text without parsing it.
+
+use std::ops::Range;
+
+use datafusion::sql::sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
+
+use super::clauses::is_word;
+use super::dialect::PlaitDialect;
+use crate::{Result, SqlState};
+
+/// Code that walks a syntax tree recurses once for each operator of a chain.
+const MOST_CHAINED_TOKENS: usize = 20_000;
+
+const MOST_OPEN_BRACKETS: usize = 2 * super::MAX_NESTING;
+/// The parser does not count the depth of a type.
+const MOST_DIMENSIONS: usize = 32;
+
+pub(super) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
+    let tokens = Tokenizer::new(&PlaitDialect, sql).tokenize_with_location();
+    tokens.map_err(|error| {
+        let message = format!("syntax error: {}", error.message);
+        SqlState::SYNTAX_ERROR
+            .error(message)
+            .at(error.location.line, error.location.column)
+    })
+}
+
+/// Refuses names that could be taken for Plait's own, and trees too deep for the stack.
+pub(super) fn check_tokens(tokens: &[TokenWithSpan]) -> Result<()> {
+    // For each open bracket: the chain of queries, the item at hand, and the deepest finished one.
+    let (mut open, mut level) = (Vec::new(), (0, 0, 0));
+    let (mut previous, mut dimensions) = (&Token::EOF, 0);
+    for token in tokens {
+        match &token.token {
+            Token::Whitespace(_) => continue,
+            Token::Word(word) if word.value.contains('\0') => {
+                return Err(
+                    SqlState::SYNTAX_ERROR.error("a name cannot be empty or hold a NUL character")
+                );
+            }
+            Token::LParen | Token::LBracket => {
+                let follows_bracket =
+                    token.token == Token::LBracket && *previous == Token::RBracket;
+                dimensions = if follows_bracket {
+                    dimensions + 1
+                } else if token.token == Token::LBracket {
+                    1
+                } else {
+                    dimensions
+                };
+                open.push(std::mem::take(&mut level));
+            }
+            Token::RParen | Token::RBracket => {
+                let inner = level.0 + level.1.max(level.2);
+                level = open.pop().unwrap_or_default();
+                level.1 += 1;
+                level.2 = level.2.max(level.1 + inner);
+            }
+            Token::Comma => level = (level.0, 0, level.2.max(level.1)),
+            Token::SemiColon => level = (0, 0, 0),
+            word if ["UNION", "EXCEPT", "INTERSECT"]
+                .iter()
+                .any(|text| is_word(word, text)) =>
+            {
+                level = (level.0 + 2, 0, level.2.max(level.1))
+            }
+            _ => level.1 += 1,
+        }
+        previous = &token.token;
+        if open.len() > MOST_OPEN_BRACKETS || dimensions > MOST_DIMENSIONS {
+            let message = "brackets are nested too deeply, or an array has too many dimensions";
+            return Err(SqlState::STATEMENT_TOO_COMPLEX
+                .error(message)
+                .at(token.span.start.line, token.span.start.column));
+        }
+        if level.0 + level.1.max(level.2) > MOST_CHAINED_TOKENS {
+            let message = format!(
+                "an expression or a chain of queries has more than {MOST_CHAINED_TOKENS} parts"
+            );
+            let place = token.span.start;
+            return Err(SqlState::STATEMENT_TOO_COMPLEX
+                .error(message)
+                .at(place.line, place.column));
+        }
+    }
+    Ok(())
+}
+
+/// The tokens other than blanks and comments, each with its bytes in `sql`.
+pub fn tokens_of(sql: &str) -> Result<Vec<(Token, Range<usize>)>> {
+    let (mut characters, mut place) = (sql.chars(), Location::new(1, 1));
+    let mut offset_of = |wanted: Location| {
+        while place < wanted
+            && let Some(character) = characters.next()
+        {
+            place = match character {
+                '\n' => Location::new(place.line + 1, 1),
+                _ => Location::new(place.line, place.column + 1),
+            };
+        }
+        sql.len() - characters.as_str().len()
+    };
+    let tokens = tokenize(sql)?
+        .into_iter()
+        .filter(|token| !matches!(token.token, Token::Whitespace(_)));
+    Ok(tokens
+        .map(|token| {
+            (
+                token.token,
+                offset_of(token.span.start)..offset_of(token.span.end),
+            )
+        })
+        .collect())
+}
+
+/// Where each statement of a script lies. If there are several, their syntax is checked first,
+/// except for those that `is_foreign` to the parser.
+pub fn split_statements(sql: &str, is_foreign: impl Fn(&str) -> bool) -> Result<Vec<Range<usize>>> {
+    let tokens = tokens_of(sql)?;
+    let statements = tokens.split(|(token, _)| *token == Token::SemiColon);
+    let statements: Vec<_> = statements
+        .filter_map(|tokens| Some(tokens.first()?.1.start..tokens.last()?.1.end))
+        .collect();
+    for range in statements.iter().filter(|_| statements.len() > 1) {
+        if !is_foreign(&sql[range.clone()])
+            && let Err(error) = super::parse_one(&sql[range.clone()])
+            && error.sqlstate() == SqlState::SYNTAX_ERROR
+        {
+            // Blanks in place of what comes before keep the error's line and column.
+            let before = sql[..range.start]
+                .chars()
+                .map(|character| if character == '\n' { '\n' } else { ' ' });
+            let placed = before.collect::<String>() + &sql[range.clone()];
+            return Err(super::parse_one(&placed).err().unwrap_or(error));
+        }
+    }
+    Ok(statements)
+}
+
+/// The first word in upper case, after any blanks and comments. `None` if there is no statement.
+pub fn first_word(sql: &str) -> Option<String> {
+    let start = sql.trim_start();
+    let length = start.bytes().take_while(u8::is_ascii_alphabetic).count();
+    if length > 0 {
+        return Some(start[..length].to_ascii_uppercase());
+    }
+    let Ok(tokens) = tokenize(sql) else {
+        return Some(String::new());
+    };
+    let first = tokens
+        .iter()
+        .find(|token| !matches!(token.token, Token::Whitespace(_) | Token::SemiColon));
+    first.map(|first| first.to_string().to_ascii_uppercase())
+}
+
+/// Turns each `?` into `$1`, `$2` and so on.
+pub fn number_placeholders(sql: &str) -> Result<String> {
+    let (mut numbered, mut copied) = (String::new(), 0);
+    if sql.contains('?') {
+        let marks = tokens_of(sql)?
+            .into_iter()
+            .filter(|(_, range)| &sql[range.clone()] == "?");
+        for (index, (_, range)) in marks.enumerate() {
+            numbered += &format!("{}${} ", &sql[copied..range.start], index + 1);
+            copied = range.end;
+        }
+    }
+    Ok(numbered + &sql[copied..])
+}
+
+/// The statement on one line, with `?` for each value and no comments, so that it holds no secret.
+pub fn without_literals(sql: &str) -> String {
+    let Ok(tokens) = tokens_of(sql) else {
+        return "(a statement that cannot be read)".to_owned();
+    };
+    let (mut shown, mut end, mut is_secret) = (String::new(), None, false);
+    for (token, range) in tokens {
+        shown.extend(end.is_some_and(|end| end < range.start).then_some(' '));
+        let text = &sql[range.clone()];
+        // A password may have been left unquoted by mistake.
+        let is_value = is_secret
+            || !matches!(token, Token::Word(_) | Token::Placeholder(_))
+                && text.contains(|character: char| {
+                    character.is_alphanumeric() || "'\"$".contains(character)
+                });
+        shown.push_str(if is_value { "?" } else { text });
+        is_secret |=
+            is_word(&token, "password") && sql.trim_start().to_lowercase().starts_with(['c', 'a']);
+        end = Some(range.end);
+    }
+    shown
+}
+
+/// Whether the text may hold a password, even if it is misspelled.
+pub fn mentions_secret(sql: &str) -> bool {
+    let words: Vec<_> = sql
+        .split(|character: char| !character.is_alphanumeric() && character != '_')
+        .filter(|word| !word.is_empty())
+        .collect();
+    let is_any = |word: &str, all: [&str; 2]| all.iter().any(|one| one.eq_ignore_ascii_case(word));
+    words.windows(2).any(|pair| {
+        pair[0].eq_ignore_ascii_case("password")
+            || (is_any(pair[0], ["create", "alter"]) && is_any(pair[1], ["user", "role"]))
+    })
+}
