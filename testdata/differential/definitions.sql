@@ -87,3 +87,7 @@ COMMIT
 SELECT * FROM brief
 CREATE TEMPORARY TABLE copied AS SELECT * FROM owners
 SELECT * FROM copied
+-- As a dump spells a trim.
+SELECT TRIM(BOTH FROM ' a '::text) AS a, TRIM(LEADING FROM ' b ') AS b, TRIM(TRAILING FROM ' c ') AS c, TRIM(BOTH 'x' FROM 'xdx') AS d
+SELECT timestamp '2024-02-28 12:00' + '1 day' AS later, timestamp '2024-02-28' + NULL AS unknown
+SELECT count(*) AS n FROM (VALUES (1.23::numeric(10,2), 7), (4.5, 8)) v (price, k) WHERE price = ANY('{1.234, 4.5}') AND k = ANY('{7,8}')

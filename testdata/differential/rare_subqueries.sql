@@ -88,3 +88,31 @@ SELECT id, v FROM a ORDER BY id LIMIT (SELECT min(k) FROM b) + 1 OFFSET (SELECT 
 SELECT id FROM a ORDER BY id LIMIT (SELECT k FROM b WHERE false)
 SELECT id, (SELECT sum(v) FROM (SELECT v FROM b ORDER BY id LIMIT (SELECT count(*) FROM b WHERE b.k = a.k)) head) AS total FROM a
 SELECT id, v::text LIKE ANY (SELECT k::text || '%' FROM b) AS p, v::text NOT ILIKE ANY (SELECT k::text || '%' FROM b WHERE b.id = a.id) AS q FROM a
+-- An order that only DISTINCT ON or an OFFSET needs.
+SELECT id, (SELECT DISTINCT ON (b.v) b.v FROM b WHERE b.k = a.k AND b.v > 0 ORDER BY b.v DESC LIMIT 1) AS top FROM a ORDER BY id
+SELECT k, v, (SELECT count(*) FROM b WHERE b.v < s.v) AS n FROM (SELECT DISTINCT ON (k) k, v FROM a WHERE k > 0 ORDER BY k DESC, v LIMIT 2) s ORDER BY k
+SELECT DISTINCT ON (k) k, v FROM a WHERE k > 0 ORDER BY k DESC, v LIMIT (SELECT 2)
+SELECT DISTINCT ON (k + 1) id FROM a ORDER BY k + 1 DESC, id DESC LIMIT 3
+SELECT sum(v) AS total FROM (SELECT v FROM a ORDER BY id DESC OFFSET 6) s
+SELECT sum(v) AS total FROM (SELECT v FROM a ORDER BY id DESC LIMIT NULL OFFSET 6) s
+SELECT id, (SELECT count(*) FROM b WHERE b.v < s.v) AS n FROM (SELECT id, v FROM a ORDER BY id DESC OFFSET 6) s
+SELECT id, (SELECT sum(v) FROM (SELECT v FROM b WHERE b.k = a.k ORDER BY b.id DESC OFFSET 1) s) AS total FROM a
+-- Peers stay peers when the outer query is read again.
+SELECT id, first, (SELECT count(*) FROM b WHERE b.k < s.first) AS n FROM (SELECT id, first_value(k) OVER (ORDER BY k GROUPS BETWEEN 1 PRECEDING AND CURRENT ROW) AS first FROM a) s
+-- NULLs in what was declared to have none.
+SELECT id, (SELECT count(*) FROM b WHERE b.id NOT IN (SELECT a.id)) AS n FROM a GROUP BY ROLLUP (id)
+SELECT s.id, (SELECT count(*) FROM b WHERE s.other NOT IN (SELECT id FROM a)) AS n FROM (SELECT id, (SELECT b.id FROM b WHERE b.id = a.id + 99) AS other FROM a) s
+SELECT (SELECT abs(1) FROM b WHERE v > 99 LIMIT 1) IS NULL AS unknown, (SELECT upper('a') FROM b WHERE v > 99 LIMIT 1) AS letter
+SELECT count(*) AS n FROM a WHERE (SELECT b.id FROM edges LEFT JOIN b ON b.id = child WHERE b.v > 99 LIMIT 1) IS NULL
+-- The extremes of floats.
+CREATE TABLE floats (id integer PRIMARY KEY, k integer, d double precision, r real)
+INSERT INTO floats VALUES (1, 1, 'NaN', 'NaN'), (2, 1, 1, 1), (3, 2, 1, 1), (4, 2, 'NaN', 'NaN'), (5, 3, 'Infinity', 'Infinity'), (6, 4, '-Infinity', '-Infinity'), (7, 5, NULL, NULL), (8, 6, 'NaN', 'NaN')
+SELECT k, min(d) AS a, max(d) AS b, min(r) AS c, max(r) AS d, max(d) FILTER (WHERE id <> 4) AS e FROM floats GROUP BY k
+SELECT id, d >= ALL (SELECT d FROM floats o WHERE o.id = f.id) AS x, d < ANY (SELECT d FROM floats o WHERE o.id < f.id) AS y FROM floats f
+-- A WITH query calls a volatile function once, however often it is used.
+WITH drawn AS (SELECT id, random() AS r FROM a) SELECT count(*) AS n FROM drawn x JOIN drawn y ON x.r = y.r
+WITH drawn AS (SELECT random() AS r) SELECT count(DISTINCT (SELECT r FROM drawn WHERE a.id > 0)) AS n FROM a
+WITH drawn AS (SELECT random() AS r), again AS (SELECT r FROM drawn) SELECT count(*) AS n FROM (SELECT r FROM again UNION SELECT r FROM again UNION SELECT r FROM drawn) s
+-- Inner tables that have an outer one's name.
+SELECT id, (WITH own AS (SELECT a.v) SELECT count(*) FROM a AS inner_a WHERE inner_a.id * 10 < (SELECT v FROM own)) AS n FROM a
+SELECT id, (SELECT count(*) FROM a, LATERAL (SELECT a.v) s WHERE s.v > 10) AS n FROM a

@@ -103,8 +103,27 @@ impl ExprPlanner for PostgresOperators {
                     type_literal(expr.right, &left),
                 ]))
             }
+            Some((left, right)) if operation == Operation::Add => {
+                PlannerResult::Original(RawBinaryExpr {
+                    left: type_added(expr.left, &right),
+                    right: type_added(expr.right, &left),
+                    op: expr.op,
+                })
+            }
             _ => PlannerResult::Original(expr),
         })
+    }
+}
+
+/// Only an interval can be added to a time.
+fn type_added(operand: Expr, other: &DataType) -> Expr {
+    match operand {
+        _ if !matches!(other, DataType::Timestamp(..) | DataType::Time64(_)) => operand,
+        Expr::Literal(ScalarValue::Null, tags) => {
+            Expr::Literal(ScalarValue::IntervalMonthDayNano(None), tags)
+        }
+        Expr::Literal(ScalarValue::Utf8(_), _) => cast_expr(operand, &SqlType::Interval),
+        _ => operand,
     }
 }
 

@@ -34,7 +34,7 @@ pub use settings::OptimizerOptions;
 pub mod internal {
     pub use crate::bloom::{KeyFilter, KeyFilterInput, Trial};
     pub use crate::corrections::with_corrections;
-    pub use crate::decorrelate::Decorrelate;
+    pub use crate::decorrelate::{Decorrelate, outer_references, with_volatile_queries_kept};
     pub use crate::estimate::Estimator;
     pub use crate::rules::{JOIN_ORDER_RULE, with_own_operators};
     pub use crate::runtime::bytes_in_use;

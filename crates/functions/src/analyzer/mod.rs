@@ -18,12 +18,14 @@ use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercionRewriter;
 
 pub(crate) use unify::quoted_literal_type;
-use unify::{reunify_values, unify, unify_compared, unify_union, unify_with_subquery};
+use unify::{
+    reunify_values, unify, unify_compared, unify_union, unify_with_items, unify_with_subquery,
+};
 
 use crate::SqlType;
 use crate::arithmetic::{Digits, Operation, is_operator};
 use crate::cast::cast_expr;
-use crate::totals::checked_stand_in;
+use crate::totals::{checked_stand_in, float_stand_in};
 
 /// Functions that bring all their arguments to one type.
 const UNIFYING_FUNCTIONS: [&str; 6] = [
@@ -156,6 +158,11 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
         {
             unify(&mut call.args.iter_mut().collect::<Vec<_>>(), schema)?;
         }
+        Expr::ScalarFunction(call) if call.name() == "array_has" => {
+            if let [list, item] = &mut call.args[..] {
+                unify_with_items(list, item, schema)?;
+            }
+        }
         // These keep their argument's precision, in which `ceil(0.5)` does not fit.
         Expr::ScalarFunction(call) if ["ceil", "floor"].contains(&call.name()) => {
             if let Some(number) = call.args.first_mut()
@@ -177,6 +184,12 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
         }
         Expr::AggregateFunction(call) => {
             call.func = checked_stand_in(&call.func).unwrap_or_else(|| call.func.clone());
+            if let Some(stand_in) = float_stand_in(&call.func)
+                && let [value] = &call.params.args[..]
+                && value.get_type(schema)?.is_floating()
+            {
+                call.func = stand_in;
+            }
             // One that orders its values must be given the very expression that it orders by.
             if call.params.distinct && call.params.order_by.is_empty() {
                 call.params

@@ -217,3 +217,21 @@ fn with_doubles(plan: &LogicalPlan, chosen: impl Fn(usize) -> bool) -> Result<Lo
         .project(columns.collect::<Vec<_>>())?
         .build()
 }
+
+/// For `item = ANY(list)`. DataFusion reads no quoted list, and finds no type for two decimals of many digits.
+pub(super) fn unify_with_items(list: &mut Expr, item: &mut Expr, schema: &DFSchema) -> Result<()> {
+    let item_type = item.get_type(schema)?;
+    let common = match list.get_type(schema)? {
+        DataType::Utf8 if list.as_literal().is_some() && item_type.is_decimal() => SqlType::Numeric,
+        DataType::Utf8 if list.as_literal().is_some() => SqlType::for_arrow(&item_type)?,
+        DataType::List(items)
+            if *items.data_type() == SqlType::Numeric.arrow() && item_type.is_decimal() =>
+        {
+            SqlType::Numeric
+        }
+        _ => return Ok(()),
+    };
+    *item = cast_expr(std::mem::take(item), &common);
+    *list = cast_expr(std::mem::take(list), &SqlType::List(Box::new(common)));
+    Ok(())
+}

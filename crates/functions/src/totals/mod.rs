@@ -2,6 +2,7 @@
 //! Other types keep DataFusion's result types, and are checked for overflow.
 
 mod exact;
+mod extremes;
 mod grouped;
 mod inexact;
 mod single;
@@ -24,6 +25,7 @@ use datafusion::optimizer::{ApplyOrder, Optimizer, OptimizerConfig, OptimizerRul
 
 use crate::arithmetic::Digits;
 use exact::{Exact, Kind};
+pub(crate) use extremes::float_stand_in;
 use grouped::GroupedTotals;
 use inexact::{Finite, TimeSum};
 use single::SingleTotal;

@@ -272,7 +272,15 @@ impl<'a> Outer<'a> {
     }
 
     fn has_nulls(&self, test: &AnyTest) -> Result<bool> {
-        Ok(test.value.nullable(self.plan.schema())? || test.rows.schema().field(0).is_nullable())
+        // An outer reference keeps its table's NOT NULL, even where grouping sets make it NULL.
+        let gives_outer_value = |node: &LogicalPlan| {
+            Ok(!matches!(node, LogicalPlan::Filter(_))
+                && node.expressions().iter().any(Expr::contains_outer))
+        };
+        Ok(test.value.nullable(self.plan.schema())?
+            || test.rows.schema().field(0).is_nullable()
+            || test.value.contains_outer()
+            || test.rows.exists(gives_outer_value)?)
     }
 
     fn any(&mut self, test: &AnyTest) -> Result<Expr> {

@@ -30,10 +30,12 @@ use datafusion::optimizer::AnalyzerRule;
 
 use attach::Outer;
 pub(crate) use only_value::only_value;
+pub use plans::outer_references;
 use plans::{
-    column, columns_of, conditions_of, filter, join, map_first_input, named_as, outer_references,
-    project, union, values_as_union,
+    column, columns_of, conditions_of, filter, join, map_first_input, named_as, project, union,
+    values_as_union,
 };
+pub use repeatable::with_volatile_queries_kept;
 
 /// An analyzer rule that turns subqueries and lateral joins into plain joins.
 #[derive(Debug)]
@@ -47,9 +49,12 @@ impl AnalyzerRule for Decorrelate {
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
         let (names, mut changed) = (Names::default(), false);
         let rewritten = plan.transform_up_with_subqueries(|node| {
-            let node = match with_plain_first_input(node)? {
+            let node = match limits::with_visible_order(with_plain_first_input(node)?, &names)? {
                 LogicalPlan::Join(join) if is_lateral(&join.right) || has_subquery(&join)? => {
                     rewrite_join(join, &names)?
+                }
+                LogicalPlan::Limit(limit) if limits::would_lose_its_sort(&limit) => {
+                    limits::as_filter(&limit, &names)?
                 }
                 node if has_expression_to_join(&node)? => rewrite_node(node, &names)?,
                 // Joins can make columns nullable, and each node above has its own copy of that.
@@ -86,20 +91,18 @@ fn becomes_join(expr: &Expr) -> Result<bool> {
     })
 }
 
-/// Whether DataFusion can run it as it is. It fails at once on a second row, and takes a column
-/// without NULLs for a value that is never NULL, though there may be no row.
+/// Whether DataFusion can run it as it is, which takes exactly one row. It fails at once on a second,
+/// and where there may be none, takes a column that it finds to have no NULLs for a value that has none.
 fn is_plain_scalar(rows: &LogicalPlan) -> bool {
     let mut source = rows;
     while let LogicalPlan::Projection(projection) = source {
         source = &projection.input;
     }
-    let is_total = matches!(source, LogicalPlan::Aggregate(total) if total.group_expr.is_empty());
-    let is_nullable = rows
-        .schema()
-        .fields()
-        .iter()
-        .all(|field| field.is_nullable());
-    is_total || (is_nullable && rows.max_rows().is_some_and(|most| most <= 1))
+    match source {
+        LogicalPlan::Aggregate(total) => total.group_expr.is_empty(),
+        LogicalPlan::EmptyRelation(none) => none.produce_one_row,
+        _ => false,
+    }
 }
 
 fn has_expression_to_join(node: &LogicalPlan) -> Result<bool> {

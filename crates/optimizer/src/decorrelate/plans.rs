@@ -147,7 +147,7 @@ pub(super) fn values_as_union(
 }
 
 /// The columns of outer queries that `plan` reads, each once.
-pub(super) fn outer_references(plan: &LogicalPlan) -> Result<Vec<Column>> {
+pub fn outer_references(plan: &LogicalPlan) -> Result<Vec<Column>> {
     let mut found = Vec::new();
     plan.apply(|node| {
         node.apply_expressions(|expr| {

@@ -8,10 +8,12 @@ use std::sync::Arc;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, not_impl_err};
 use datafusion::logical_expr::expr::{WindowFunction, WindowFunctionDefinition};
-use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, Sort, SortExpr, WindowFrameUnits};
+use datafusion::logical_expr::{
+    Distinct, Expr, LogicalPlan, Sort, SortExpr, WindowFrameBound, WindowFrameUnits,
+};
 
 use super::Names;
-use super::plans::{alias, columns_of, named_as, project};
+use super::plans::{alias, columns_of, named_as, outer_references, project};
 use super::recursion::work_table_name;
 use crate::share::{is_marked_once, once_mark};
 
@@ -42,13 +44,50 @@ pub(super) fn computed_once(plan: LogicalPlan, names: &Names) -> Result<LogicalP
     if plan.exists(is_work_table)? && !plan.exists(is_recursion)? {
         return not_impl_err!("a subquery of this shape in the recursive part of a query");
     }
+    kept_as(plan, &names.next())
+}
+
+fn kept_as(plan: LogicalPlan, name: &str) -> Result<LogicalPlan> {
     let schema = plan.schema().clone();
-    let apart = columns_of(&schema)
-        .into_iter()
-        .map(|column| column.alias(names.next()));
-    let kept = alias(project(plan, apart.collect())?, &once_mark(&names.next()))?;
+    let apart = (columns_of(&schema).into_iter().enumerate())
+        .map(|(position, column)| column.alias(format!("{name}_{position}")));
+    let kept = alias(project(plan, apart.collect())?, &once_mark(name))?;
     let columns = columns_of(kept.schema());
     project(kept, named_as(columns, &schema))
+}
+
+/// DataFusion copies a WITH query into each of its uses, which would each call a volatile function
+/// anew. `queries` are their names. A lone use outside any subquery stays as it is, and streams.
+pub fn with_volatile_queries_kept(plan: LogicalPlan, queries: &[String]) -> Result<LogicalPlan> {
+    let is_volatile = |node: &LogicalPlan| Ok(node.expressions().iter().any(Expr::is_volatile));
+    let is_candidate = |node: &LogicalPlan| -> Result<bool> {
+        Ok(
+            matches!(node, LogicalPlan::SubqueryAlias(used) if queries.iter().any(|name| name == used.alias.table()))
+                && node.exists(is_volatile)?
+                && outer_references(node)?.is_empty(),
+        )
+    };
+    let (mut uses, mut direct_uses) = (Vec::new(), Vec::new());
+    let note = |node: &LogicalPlan, uses: &mut Vec<LogicalPlan>| {
+        uses.extend(is_candidate(node)?.then(|| node.clone()));
+        Ok(TreeNodeRecursion::Continue)
+    };
+    plan.apply_with_subqueries(|node| note(node, &mut uses))?;
+    if uses.is_empty() {
+        return Ok(plan);
+    }
+    plan.apply(|node| note(node, &mut direct_uses))?;
+    let kept = plan.transform_down_with_subqueries(|node| {
+        let Some(first) = uses.iter().position(|used| *used == node) else {
+            return Ok(Transformed::no(node));
+        };
+        if !uses[first + 1..].contains(&node) && direct_uses.contains(&node) {
+            return Ok(Transformed::no(node));
+        }
+        // Its own input has the mark, so that the walk goes on beneath and meets this node no more.
+        node.map_children(|input| kept_as(input, &format!("__with{first}")).map(Transformed::yes))
+    })?;
+    Ok(kept.data)
 }
 
 fn unless_kept(node: &LogicalPlan) -> TreeNodeRecursion {
@@ -109,13 +148,18 @@ fn totals_floats(node: &LogicalPlan) -> bool {
 }
 
 fn depends_on_ties(call: &WindowFunction) -> bool {
+    let frame = &call.params.window_frame;
     match call.fun.name() {
-        "row_number" | "ntile" | "lag" | "lead" | "first_value" => true,
-        "rank" | "dense_rank" | "percent_rank" | "cume_dist" => false,
-        _ => {
-            call.params.window_frame.units == WindowFrameUnits::Rows
-                && !call.params.order_by.is_empty()
+        "row_number" | "ntile" | "lag" | "lead" => true,
+        // In other frames, the peers that more keys would part decide which row is first.
+        "first_value"
+            if frame.start_bound.is_unbounded()
+                && !matches!(frame.end_bound, WindowFrameBound::Preceding(_)) =>
+        {
+            true
         }
+        "rank" | "dense_rank" | "percent_rank" | "cume_dist" => false,
+        _ => frame.units == WindowFrameUnits::Rows && !call.params.order_by.is_empty(),
     }
 }
 
@@ -128,7 +172,7 @@ fn follows_row_order(expr: &Expr) -> bool {
         }
         Expr::WindowFunction(call) => {
             let name = call.fun.name();
-            (LISTING.contains(&name) || matches!(name, "last_value" | "nth_value"))
+            (LISTING.contains(&name) || matches!(name, "first_value" | "last_value" | "nth_value"))
                 && !depends_on_ties(&call)
         }
         _ => false,

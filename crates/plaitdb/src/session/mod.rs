@@ -179,6 +179,7 @@ pub(crate) async fn plan_statement(
                 state.to_mut().register_udf(function)?;
             }
         }
+        sql::spell_out_shared_columns(planned, &state).await?;
         resolved = sql::resolve_scopes(planned, &state)?;
     }
     let plan = state.statement_to_plan(statement).await?;

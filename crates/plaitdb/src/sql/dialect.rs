@@ -2,7 +2,7 @@
 
 use std::any::TypeId;
 
-use datafusion::sql::sqlparser::ast::Expr;
+use datafusion::sql::sqlparser::ast::{Expr, TrimWhereField};
 use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, Precedence};
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
@@ -19,6 +19,38 @@ macro_rules! as_generic {
     };
 }
 
+/// The parser lacks `TRIM(BOTH FROM text)`, which is how PostgreSQL dumps a `trim`.
+fn side_of_plain_trim(parser: &Parser) -> Option<TrimWhereField> {
+    let keyword = |position| match &parser.peek_nth_token_ref(position).token {
+        Token::Word(word) => word.keyword,
+        _ => Keyword::NoKeyword,
+    };
+    if keyword(0) != Keyword::TRIM
+        || parser.peek_nth_token_ref(1).token != Token::LParen
+        || keyword(3) != Keyword::FROM
+    {
+        return None;
+    }
+    match keyword(2) {
+        Keyword::BOTH => Some(TrimWhereField::Both),
+        Keyword::LEADING => Some(TrimWhereField::Leading),
+        Keyword::TRAILING => Some(TrimWhereField::Trailing),
+        _ => None,
+    }
+}
+
+fn plain_trim(parser: &mut Parser, side: TrimWhereField) -> Result<Expr, ParserError> {
+    (0..4).for_each(|_| parser.advance_token());
+    let expr = Box::new(parser.parse_expr()?);
+    parser.expect_token(&Token::RParen)?;
+    Ok(Expr::Trim {
+        expr,
+        trim_where: Some(side),
+        trim_what: None,
+        trim_characters: None,
+    })
+}
+
 impl Dialect for PlaitDialect {
     fn dialect(&self) -> TypeId {
         GenericDialect.dialect()
@@ -31,6 +63,9 @@ impl Dialect for PlaitDialect {
     }
 
     fn parse_prefix(&self, parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
+        if let Some(side) = side_of_plain_trim(parser) {
+            return Some(plain_trim(parser, side));
+        }
         let number = parameters::number_of(&parser.peek_token_ref().token)?;
         parser.advance_token();
         Some(Ok(parameters::syntax(number)))

@@ -5,6 +5,7 @@ mod clauses;
 mod cursors;
 mod dialect;
 mod introspection;
+mod join_outputs;
 mod literals;
 mod names;
 mod outer_totals;
@@ -14,6 +15,7 @@ mod parse;
 mod refuse;
 mod scopes;
 mod sequences;
+mod shared_columns;
 mod subqueries;
 mod template;
 mod text;
@@ -36,6 +38,7 @@ pub(crate) use refuse::{
 };
 pub(crate) use scopes::resolve_scopes;
 pub(crate) use sequences::{SequenceStatement, identity_options};
+pub(crate) use shared_columns::spell_out_shared_columns;
 pub(crate) use subqueries::respell_subqueries;
 pub use text::{
     first_word, mentions_secret, number_placeholders, split_statements, tokens_of, without_literals,

@@ -13,6 +13,7 @@ use datafusion::sql::sqlparser::ast::{
     self, JoinConstraint, JoinOperator, TableFactor, VisitMut, VisitorMut,
 };
 use plaitdb_functions::normalize_identifier;
+use plaitdb_optimizer::internal::{outer_references, with_volatile_queries_kept};
 
 use super::outer_totals::{OuterTotal, link_outer_totals};
 use super::template::{fill, part};
@@ -24,6 +25,9 @@ pub(crate) struct Resolved {
     outer_totals: usize,
     /// Written without a table, within a subquery that joins by `USING` or `NATURAL`.
     bare_names: HashSet<String>,
+    with_queries: Vec<String>,
+    /// A derived table or WITH query within a subquery, and a table near it that it cannot read.
+    unseen: HashSet<(String, String)>,
 }
 
 pub(crate) fn resolve_scopes(
@@ -40,6 +44,7 @@ pub(crate) fn resolve_scopes(
         scopes: Vec::new(),
         calls: Vec::new(),
         tests: Vec::new(),
+        tables_met: Vec::new(),
         resolved: Resolved::default(),
     };
     statement
@@ -53,11 +58,37 @@ impl Resolved {
         if !self.bare_names.is_empty() {
             plan.apply_with_subqueries(|node| self.refuse_strays(node))?;
         }
+        if !self.unseen.is_empty() {
+            plan.apply_with_subqueries(|node| self.refuse_captives(node))?;
+        }
+        let plan = match self.with_queries.is_empty() {
+            true => plan,
+            false => with_volatile_queries_kept(plan, &self.with_queries)?,
+        };
         Ok(if self.outer_totals > 0 {
             link_outer_totals(plan)?
         } else {
             plan
         })
+    }
+
+    /// A plan names an outer column by its table, and the nearest of that name would be taken for it.
+    fn refuse_captives(&self, node: &LogicalPlan) -> datafusion::common::Result<TreeNodeRecursion> {
+        if let LogicalPlan::SubqueryAlias(reader) = node {
+            for table in outer_references(node)?
+                .into_iter()
+                .filter_map(|column| column.relation)
+            {
+                let (reader, table) = (reader.alias.table(), table.table());
+                if self.unseen.contains(&(reader.to_owned(), table.to_owned())) {
+                    let message = format!(
+                        "\"{reader}\" reads \"{table}\" of an outer query, and its own query has a table of that name: give one an alias"
+                    );
+                    return SqlState::AMBIGUOUS_COLUMN.fail(message);
+                }
+            }
+        }
+        Ok(TreeNodeRecursion::Continue)
     }
 
     /// DataFusion takes the column that both sides of such a join have for one of an outer query.
@@ -92,12 +123,18 @@ struct Walk<'a> {
     calls: Vec<(usize, Option<usize>)>,
     /// The different `EXISTS` and `IN` tests within aggregates.
     tests: Vec<ast::Expr>,
+    /// The tables of every SELECT so far.
+    tables_met: Vec<String>,
     resolved: Resolved,
 }
 
 #[derive(Default)]
 struct Scope {
     tables: Vec<String>,
+    /// Those that are queries, and not lateral.
+    derived: Vec<String>,
+    /// How many tables had been met before it.
+    met_before: usize,
     merges_columns: bool,
     totals: Vec<OuterTotal>,
 }
@@ -122,6 +159,14 @@ impl Scope {
         for table in
             std::iter::once(&from.relation).chain(from.joins.iter().map(|join| &join.relation))
         {
+            if let TableFactor::Derived {
+                lateral: false,
+                alias: Some(alias),
+                ..
+            } = table
+            {
+                self.derived.push(normalize_identifier(&alias.name));
+            }
             match table {
                 TableFactor::Table {
                     alias: Some(alias), ..
@@ -222,17 +267,39 @@ impl VisitorMut for Walk<'_> {
     type Break = Error;
 
     fn pre_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<Error> {
-        self.scopes.push(Scope::of(query.body.as_select()));
+        self.scopes.push(Scope {
+            met_before: self.tables_met.len(),
+            ..Scope::of(query.body.as_select())
+        });
         ControlFlow::Continue(())
     }
 
-    fn post_visit_query(&mut self, _: &mut ast::Query) -> ControlFlow<Error> {
-        let stray = self.scopes.pop().and_then(|mut scope| scope.totals.pop());
+    fn post_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<Error> {
+        let mut scope = self.scopes.pop().unwrap_or_default();
+        let queries = query.with.iter().flat_map(|with| &with.cte_tables);
+        for name in queries.map(|query| normalize_identifier(&query.alias.name)) {
+            if !self.scopes.is_empty() {
+                let near = self.tables_met[scope.met_before..].iter();
+                self.resolved
+                    .unseen
+                    .extend(near.map(|table| (name.clone(), table.clone())));
+            }
+            self.resolved.with_queries.push(name);
+        }
+        let stray = scope.totals.pop();
         flow(stray.map_or(Ok(()), |total| Err(total.misplaced())))
     }
 
     fn pre_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<Error> {
-        self.scopes.push(Scope::of(Some(select)));
+        let scope = Scope::of(Some(select));
+        for name in scope.derived.iter().filter(|_| self.scopes.len() > 1) {
+            let near = scope.tables.iter().filter(|table| *table != name);
+            self.resolved
+                .unseen
+                .extend(near.map(|table| (name.clone(), table.clone())));
+        }
+        self.tables_met.extend(scope.tables.iter().cloned());
+        self.scopes.push(scope);
         ControlFlow::Continue(())
     }
 

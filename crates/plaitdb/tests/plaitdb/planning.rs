@@ -182,7 +182,7 @@ async fn what_would_be_answered_wrongly_is_refused() {
     let [connection, _] = shop().await;
     for (sql, state) in [
         (
-            "SELECT 1 FROM shops WHERE id IN (SELECT id FROM shops a JOIN shops b USING (id) WHERE a.region = 1)",
+            "SELECT 1 FROM shops WHERE id IN (SELECT id FROM shops a JOIN shops b USING (id) LEFT SEMI JOIN shops c ON a.region = c.region)",
             "42702",
         ),
         (
