@@ -17,34 +17,39 @@ mod shell;
 use std::ffi::OsString;
 use std::io::IsTerminal;
 use std::path::Path;
-use std::process::ExitCode;
 
 use plaitdb::{Error, OpenOptions};
 use tokio::runtime::{Builder, Runtime};
 
+#[doc(hidden)]
+pub use arguments::parse_size;
 use arguments::{Arguments, Command, Input};
 use report::{note, report};
 use shell::{Shell, Stop};
 
+const SUCCESS: u8 = 0;
+const FAILURE: u8 = 1;
+
 /// Deep plans recurse, and the default for a spawned thread is only 2 MiB.
 const STACK_BYTES: usize = 16 << 20;
 
-/// Runs the command with `arguments`, the first of which is the program's name.
-pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
+/// Runs the command with `arguments`, the first of which is the program's name. Returns its
+/// exit status.
+pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     let (arguments, inputs) = match Arguments::read(arguments) {
         Ok(read) => read,
         Err(usage) => {
             let _ = usage.print();
-            return ExitCode::from(usage.exit_code() as u8);
+            return usage.exit_code() as u8;
         }
     };
     start(&arguments, inputs).unwrap_or_else(|error| {
         report(&error, None);
-        ExitCode::FAILURE
+        FAILURE
     })
 }
 
-fn start(arguments: &Arguments, inputs: Vec<Input>) -> Result<ExitCode, Error> {
+fn start(arguments: &Arguments, inputs: Vec<Input>) -> Result<u8, Error> {
     let mut builder = Builder::new_multi_thread();
     if let Some(threads) = arguments.threads {
         builder.worker_threads(threads.into());
@@ -56,7 +61,7 @@ fn start(arguments: &Arguments, inputs: Vec<Input>) -> Result<ExitCode, Error> {
         (Some(Command::Check { database }), _) => check(&runtime, options, database),
         (Some(Command::Serve(server)), _) => runtime
             .block_on(serve::serve(server, options, arguments.threads))
-            .map(|()| ExitCode::SUCCESS),
+            .map(|()| SUCCESS),
         (None, database) => {
             let database = database.clone().unwrap_or_default();
             run_inputs(
@@ -75,7 +80,7 @@ fn start(arguments: &Arguments, inputs: Vec<Input>) -> Result<ExitCode, Error> {
     status
 }
 
-fn run_inputs(mut shell: Shell, inputs: Vec<Input>) -> Result<ExitCode, Error> {
+fn run_inputs(mut shell: Shell, inputs: Vec<Input>) -> Result<u8, Error> {
     let outcome = match (inputs.is_empty(), std::io::stdin().is_terminal()) {
         (true, true) => editor::interact(&mut shell),
         (true, false) => shell.run_file(Path::new("-")),
@@ -86,14 +91,14 @@ fn run_inputs(mut shell: Shell, inputs: Vec<Input>) -> Result<ExitCode, Error> {
     };
     shell.close();
     Ok(match outcome {
-        Ok(()) | Err(Stop::Quit) => ExitCode::SUCCESS,
-        Err(Stop::Failed) => ExitCode::FAILURE,
+        Ok(()) | Err(Stop::Quit) => SUCCESS,
+        Err(Stop::Failed) => FAILURE,
         // What a shell reports for a command that SIGPIPE ended.
-        Err(Stop::OutputClosed) => ExitCode::from(141),
+        Err(Stop::OutputClosed) => 141,
     })
 }
 
-fn check(runtime: &Runtime, options: OpenOptions, directory: &Path) -> Result<ExitCode, Error> {
+fn check(runtime: &Runtime, options: OpenOptions, directory: &Path) -> Result<u8, Error> {
     let database = options.create(false).open(directory)?;
     let faults = runtime.block_on(database.check());
     faults.iter().for_each(|fault| report(fault, None));
@@ -105,9 +110,5 @@ fn check(runtime: &Runtime, options: OpenOptions, directory: &Path) -> Result<Ex
             directory.display()
         )),
     }
-    Ok(if faults.is_empty() {
-        ExitCode::SUCCESS
-    } else {
-        ExitCode::FAILURE
-    })
+    Ok(if faults.is_empty() { SUCCESS } else { FAILURE })
 }

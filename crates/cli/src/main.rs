@@ -4,5 +4,5 @@ use std::process::ExitCode;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    plaitdb_cli::run(std::env::args_os())
+    plaitdb_cli::run(std::env::args_os()).into()
 }

@@ -2,52 +2,20 @@
 
 use std::path::Path;
 
-use futures::TryStreamExt;
-use futures::future::BoxFuture;
+use futures::{Stream, StreamExt, TryStreamExt};
 use plaitdb::datafusion::arrow::array::RecordBatch;
-use plaitdb::internal::{completion, first_word, split_statements, tokens_of};
-use plaitdb::{Database, OpenOptions, Outcome, Result, SqlState, TransactionStatus};
+use plaitdb::datafusion::arrow::datatypes::SchemaRef;
+use plaitdb::internal::{completion, first_word, split_statements};
+use plaitdb::{OpenOptions, Outcome, Result, ScalarValue, SqlState, TransactionStatus};
 
 use crate::Monitor;
 use crate::address::Address;
-use crate::remote::{Failure, Remote};
+use crate::link::{Host, Link, Request};
+use crate::remote::Failure;
+use crate::settings::{Settings, goes_on_with};
 
 /// How often one statement follows the database to another process.
 const MOST_MOVES: usize = 8;
-
-pub enum Link {
-    Local(plaitdb::Connection),
-    Remote(Box<Remote>),
-}
-
-/// Where a connection gets its link, and a new one when that has ended.
-pub trait Host: Send + Sync {
-    fn link(&mut self) -> BoxFuture<'_, Result<Link>>;
-
-    fn close(&mut self) -> BoxFuture<'_, Result<()>> {
-        Box::pin(async { Ok(()) })
-    }
-}
-
-impl Host for Address {
-    fn link(&mut self) -> BoxFuture<'_, Result<Link>> {
-        Box::pin(async {
-            Remote::over_network(self)
-                .await
-                .map(|remote| Link::Remote(Box::new(remote)))
-        })
-    }
-}
-
-impl Host for Database {
-    fn link(&mut self) -> BoxFuture<'_, Result<Link>> {
-        Box::pin(async { Ok(Link::Local(self.connect())) })
-    }
-
-    fn close(&mut self) -> BoxFuture<'_, Result<()>> {
-        Box::pin(self.clone().close())
-    }
-}
 
 /// A session that runs all of Plait's SQL, in this process or in another.
 ///
@@ -56,33 +24,10 @@ impl Host for Database {
 pub struct Connection {
     link: Option<Link>,
     monitor: Monitor,
-    /// The statements that gave the session its settings, and how many of them have committed.
-    settings: (Vec<String>, usize),
+    settings: Settings,
     has_temporary_objects: bool,
     awaits_rollback: bool,
     host: Box<dyn Host>,
-}
-
-impl Link {
-    async fn run(&self, sql: &str) -> Result<Outcome, Failure> {
-        match self {
-            Self::Local(connection) => connection.run(sql).await.map_err(Failure::Statement),
-            Self::Remote(remote) => remote.run(sql).await,
-        }
-    }
-}
-
-/// Whether one of the words after the first, up to `distance`, is among `words`.
-fn goes_on_with(sql: &str, distance: usize, words: &[&str]) -> bool {
-    let start = &sql[..sql.floor_char_boundary(sql.find(['(', '\'']).unwrap_or(sql.len()))];
-    let tokens = tokens_of(start)
-        .or_else(|_| tokens_of(sql))
-        .unwrap_or_default();
-    tokens.iter().skip(1).take(distance).any(|(token, _)| {
-        words
-            .iter()
-            .any(|word| token.to_string().eq_ignore_ascii_case(word))
-    })
 }
 
 impl Connection {
@@ -115,16 +60,19 @@ impl Connection {
         Ok(connection)
     }
 
-    async fn linked(&mut self) -> Result<&Link> {
+    async fn linked(&mut self) -> Result<&mut Link> {
         let link = match self.link.take() {
             Some(link) => link,
             None => {
-                let link = self.host.link().await?;
-                for setting in &self.settings.0 {
-                    link.run(setting).await.map_err(|failure| match failure {
-                        Failure::Statement(error) => error,
-                        _ => SqlState::CONNECTION_FAILURE.error("the new connection has ended too"),
-                    })?;
+                let mut link = self.host.link().await?;
+                for setting in &self.settings.committed {
+                    link.send(setting, &mut Request::Run(&[]))
+                        .await
+                        .map_err(|failure| match failure {
+                            Failure::Statement(error) => error,
+                            _ => SqlState::CONNECTION_FAILURE
+                                .error("the new connection has ended too"),
+                        })?;
                 }
                 self.monitor.follow(Some(&link));
                 link
@@ -135,7 +83,56 @@ impl Connection {
 
     /// Runs one statement of any kind. A query's rows are streamed.
     pub async fn run(&mut self, sql: &str) -> Result<Outcome> {
-        let first = first_word(sql).unwrap_or_default();
+        self.run_with(sql, &[]).await
+    }
+
+    /// Runs one statement in which `$1`, `$2` and so on stand for `parameters`. It is parsed only once.
+    pub async fn run_with(&mut self, sql: &str, parameters: &[ScalarValue]) -> Result<Outcome> {
+        self.send(sql, Request::Run(parameters)).await
+    }
+
+    /// Runs a statement for each row of parameters, and returns how many rows it has changed. Outside
+    /// a transaction, it changes all or nothing.
+    pub async fn execute_many(&mut self, sql: &str, rows: &[Vec<ScalarValue>]) -> Result<u64> {
+        count(self.send(sql, Request::RunForEach(rows)).await?).await
+    }
+
+    /// Stores batches in a table, all or none, as an [`Appender`](plaitdb::Appender) does.
+    pub async fn append(
+        &mut self,
+        table: &str,
+        schema: SchemaRef,
+        batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
+    ) -> Result<u64> {
+        count(
+            self.send(table, Request::Append(schema, Some(batches.boxed())))
+                .await?,
+        )
+        .await
+    }
+
+    /// The connection behind this one, if the database is in this process. It then stays there.
+    pub fn local(&self) -> Option<&plaitdb::Connection> {
+        match &self.link {
+            Some(Link::Local(local)) => Some(&local.connection),
+            _ => None,
+        }
+    }
+
+    async fn send(&mut self, text: &str, mut request: Request<'_>) -> Result<Outcome> {
+        match &mut self.link {
+            Some(Link::Local(local)) if !self.awaits_rollback => {
+                local.send(text, &mut request).await
+            }
+            _ => Box::pin(self.send_anywhere(text, request)).await,
+        }
+    }
+
+    async fn send_anywhere(&mut self, sql: &str, mut request: Request<'_>) -> Result<Outcome> {
+        let first = matches!(request, Request::Run(_))
+            .then(|| first_word(sql))
+            .flatten()
+            .unwrap_or_default();
         let (commits, rolls_back) = (
             matches!(&*first, "COMMIT" | "END"),
             matches!(&*first, "ROLLBACK" | "ABORT") && !goes_on_with(sql, 2, &["TO"]),
@@ -149,9 +146,14 @@ impl Connection {
                 };
             }
             let was_in_transaction = self.transaction_status() != TransactionStatus::Idle;
-            let is_uncertain = match self.linked().await?.run(sql).await {
+            let is_uncertain = match self.linked().await?.send(sql, &mut request).await {
                 Ok(outcome) => {
-                    self.remember(&first, sql, &outcome);
+                    if let (Request::Run([]), Outcome::Done(done)) = (request, &outcome) {
+                        self.settings
+                            .note(&first, sql, done.command(), was_in_transaction);
+                    }
+                    self.has_temporary_objects |= first == "CREATE"
+                        && goes_on_with(sql, 4, &["TEMP", "TEMPORARY", "EXTERNAL", "pg_temp"]);
                     return Ok(outcome);
                 }
                 Err(Failure::Statement(error)) => return Err(error),
@@ -163,7 +165,6 @@ impl Connection {
             };
             self.link = None;
             self.monitor.follow(None);
-            self.settings.0.truncate(self.settings.1);
             self.awaits_rollback = was_in_transaction && !commits && !rolls_back;
             let ended = "the process that had the database open has ended";
             // A name that meant a temporary table could now mean a stored one.
@@ -185,45 +186,14 @@ impl Connection {
             .error("the connection ends each time that the statement is sent"))
     }
 
-    /// Notes what a new link must be told again, or cannot be given.
-    fn remember(&mut self, first: &str, sql: &str, outcome: &Outcome) {
-        let is_idle = self.transaction_status() == TransactionStatus::Idle;
-        let (settings, committed) = &mut self.settings;
-        let command = if let Outcome::Done(completion) = outcome {
-            completion.command()
-        } else {
-            ""
-        };
-        match first {
-            "SET" | "RESET" | "DISCARD" if !goes_on_with(sql, 1, &["LOCAL", "TRANSACTION"]) => {
-                settings.push(sql.to_owned())
-            }
-            "CREATE" => {
-                self.has_temporary_objects |=
-                    goes_on_with(sql, 4, &["TEMP", "TEMPORARY", "EXTERNAL", "pg_temp"])
-            }
-            _ if command == "ROLLBACK" && is_idle => settings.truncate(*committed),
-            _ => {}
-        }
-        if is_idle {
-            *committed = settings.len();
-        }
-    }
-
     /// Runs statements separated by semicolons, stopping at the first that fails. Returns the
     /// number of rows that the last one changed or, if it is a query, found.
     pub async fn execute(&mut self, sql: &str) -> Result<u64> {
-        let mut count = 0;
+        let mut last = 0;
         for statement in split_statements(sql, |_| false)? {
-            count = match self.run(&sql[statement]).await? {
-                Outcome::Done(completion) => completion.rows().unwrap_or(0),
-                Outcome::Rows(rows) => {
-                    rows.try_fold(0, async |count, batch| Ok(count + batch.num_rows() as u64))
-                        .await?
-                }
-            };
+            last = count(self.run(&sql[statement]).await?).await?;
         }
-        Ok(count)
+        Ok(last)
     }
 
     /// Runs one statement and collects its rows, if it has any.
@@ -237,7 +207,7 @@ impl Connection {
     pub fn transaction_status(&self) -> TransactionStatus {
         match &self.link {
             _ if self.awaits_rollback => TransactionStatus::Failed,
-            Some(Link::Local(connection)) => connection.transaction_status(),
+            Some(Link::Local(local)) => local.connection.transaction_status(),
             Some(Link::Remote(remote)) => remote.transaction_status(),
             None => TransactionStatus::Idle,
         }
@@ -252,14 +222,24 @@ impl Connection {
     pub async fn close(mut self) -> Result<()> {
         match self.link.take() {
             Some(Link::Remote(remote)) => remote.close().await,
-            Some(Link::Local(connection))
-                if connection.transaction_status() != TransactionStatus::Idle =>
+            Some(Link::Local(local))
+                if local.connection.transaction_status() != TransactionStatus::Idle =>
             {
-                drop(connection.run("ROLLBACK").await)
+                drop(local.connection.run("ROLLBACK").await)
             }
             _ => {}
         }
         self.host.close().await
+    }
+}
+
+async fn count(outcome: Outcome) -> Result<u64> {
+    match outcome {
+        Outcome::Done(completion) => Ok(completion.rows().unwrap_or(0)),
+        Outcome::Rows(rows) => {
+            rows.try_fold(0, async |count, batch| Ok(count + batch.num_rows() as u64))
+                .await
+        }
     }
 }
 

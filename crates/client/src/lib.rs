@@ -4,10 +4,13 @@
 //! process alone. `plaitdb_server::open_shared` gives one to a directory that processes share.
 
 mod address;
+mod batches;
 mod connection;
+mod link;
 mod monitor;
 mod protocol;
 mod remote;
+mod settings;
 
 pub use connection::Connection;
 pub use monitor::Monitor;
@@ -15,9 +18,10 @@ pub use monitor::Monitor;
 /// What Plait's own server needs. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::connection::{Host, Link};
+    pub use crate::batches::{encoded, portable, portable_field};
+    pub use crate::link::{Host, Link};
     pub use crate::protocol::{
-        CANCEL_ACTION, DIRECTORY_HEADER, RUN_TICKET, describe_outcome, status_of,
+        CANCEL_ACTION, DIRECTORY_HEADER, HANDLE_BYTES, RUN_TICKET, describe_outcome, status_of,
     };
     pub use crate::remote::Remote;
 }

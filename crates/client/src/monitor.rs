@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use plaitdb::Progress;
 
-use crate::connection::Link;
+use crate::link::Link;
 use crate::remote::Remote;
 
 /// Follows its [`Connection`](crate::Connection), from any thread.
@@ -37,7 +37,7 @@ impl Monitor {
 
     pub(crate) fn follow(&self, link: Option<&Link>) {
         *self.0.lock() = link.map(|link| match link {
-            Link::Local(connection) => Watched::Local(connection.monitor()),
+            Link::Local(local) => Watched::Local(local.connection.monitor()),
             Link::Remote(remote) => Watched::Remote(remote.clone()),
         });
     }

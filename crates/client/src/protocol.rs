@@ -9,6 +9,9 @@ use tonic::{Code, Status};
 
 /// The type of a ticket whose value is a statement's text.
 pub const RUN_TICKET: &str = "type.googleapis.com/plait.Run";
+/// The handle of a prepared statement is any bytes of this number and then the SQL, so that one
+/// which the server does not know can be prepared on the spot.
+pub const HANDLE_BYTES: usize = 8;
 pub const CANCEL_ACTION: &str = "plait.Cancel";
 /// Where a local client's relative paths start.
 pub const DIRECTORY_HEADER: &str = "plait-directory-bin";
@@ -23,6 +26,8 @@ pub(crate) struct Report {
     transaction: Option<char>,
     /// Set if the statement has no rows.
     command: Option<String>,
+    /// The kind of statement, if it has rows.
+    query: Option<String>,
     count: Option<u64>,
     sqlstate: Option<String>,
     message: String,
@@ -66,6 +71,10 @@ impl Report {
         Some(completion(self.command.as_ref()?, self.count))
     }
 
+    pub(crate) fn command(&self) -> &'static str {
+        completion(self.query.as_deref().unwrap_or("SELECT"), None).command()
+    }
+
     pub(crate) fn error(self) -> Error {
         let sqlstate = self
             .sqlstate
@@ -81,13 +90,18 @@ impl Report {
 }
 
 pub fn describe_outcome(outcome: &Outcome, transaction: TransactionStatus) -> MetadataMap {
-    let (command, count) = match outcome {
-        Outcome::Done(completion) => (Some(completion.command().to_owned()), completion.rows()),
-        Outcome::Rows(_) => (None, None),
+    let (command, query, count) = match outcome {
+        Outcome::Done(completion) => (
+            Some(completion.command().to_owned()),
+            None,
+            completion.rows(),
+        ),
+        Outcome::Rows(rows) => (None, Some(rows.completion(0).command().to_owned()), None),
     };
     Report {
         transaction: Some(letter_of(transaction)),
         command,
+        query,
         count,
         ..Report::default()
     }

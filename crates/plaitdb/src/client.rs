@@ -9,7 +9,7 @@ use datafusion::common::ScalarValue;
 use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use plaitdb_tables::{Session, StatementControl};
+use plaitdb_tables::{Privilege, RelationName, Session, StatementControl};
 
 use tokio::task::coop::consume_budget;
 
@@ -113,10 +113,18 @@ impl Client {
 
     /// Any error fails the open transaction.
     pub(crate) async fn failing<T>(&self, outcome: Result<T>) -> Result<T> {
-        if outcome.is_err() {
-            Box::pin(self.session().fail()).await;
-        }
-        outcome
+        let error = match outcome {
+            Err(error) => error,
+            done => return done,
+        };
+        let may_read = |schema: &str, table: &str| {
+            self.session()
+                .require(Privilege::Select, &RelationName::new(schema, table))
+                .is_ok()
+        };
+        let error = error.for_reader_of(may_read);
+        Box::pin(self.session().fail()).await;
+        Err(error)
     }
 
     /// Of a script, only the last statement's outcome is returned.

@@ -4,7 +4,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::catalog::TableProvider;
+use datafusion::common::TableReference;
 use futures::stream::BoxStream;
 pub use plaitdb_functions::{CastContext, SqlType, cast_array, is_json, normalize_identifier};
 pub use plaitdb_tables::{
@@ -14,17 +16,19 @@ pub use plaitdb_tables::{
 use tokio::runtime::Handle;
 
 pub use crate::copy::{CsvOptions, Records, append_csv_field, end_of_last_record};
+pub use crate::outcome::panicked;
 pub use crate::session::CATALOG_NAME;
 pub use crate::session::postgres::{
     JSON_OID, oid_of, quote_identifier, type_length, type_modifier, type_with_oid,
 };
 pub use crate::session::presence::Presence;
+use crate::session::resolve;
 pub use crate::session::settings::{REPORTED_SETTINGS, SERVER_VERSION, change_setting, setting};
 use crate::short::Shape;
 pub use crate::sql::{
     first_word, mentions_secret, number_placeholders, split_statements, tokens_of, without_literals,
 };
-pub use crate::statements::Column;
+pub use crate::statements::{Column, DeclaredTypes, columns_of};
 use crate::{Completion, Connection, Database, Prepared, Result, Rows};
 
 /// What a program that has opened the database itself is called, and a server's first user.
@@ -125,6 +129,45 @@ pub fn resume(connection: &Connection, rows: &Rows) {
     if let Some(control) = &rows.control {
         connection.client.monitor.watch(control.clone());
     }
+}
+
+/// The list of columns of a CREATE TABLE for such batches.
+pub fn column_declarations(schema: &Schema) -> Result<String> {
+    let declared = schema.fields().iter().map(|field| {
+        Ok(format!(
+            "{} {}",
+            quote_identifier(field.name()),
+            SqlType::for_field(field)?
+        ))
+    });
+    Ok(declared.collect::<Result<Vec<_>>>()?.join(", "))
+}
+
+/// Gives `name` to a table of the session, or with `None` frees it. Returns whether it was in use.
+pub fn register_table(
+    connection: &Connection,
+    name: &str,
+    table: Option<Arc<dyn TableProvider>>,
+) -> Result<bool> {
+    let (client, session) = (&connection.client, connection.client.session());
+    let name = resolve(
+        session,
+        &session.catalog(),
+        &TableReference::parse_str(name),
+    )?;
+    if table.is_some() && session.catalog().relation(&name).is_some() {
+        return Err(name.taken());
+    }
+    client.shapes.forget_programs();
+    let was_in_use = client.session_tables.remove(&name).is_some();
+    table
+        .into_iter()
+        .for_each(|table| client.session_tables.insert(name.clone(), table));
+    Ok(was_in_use)
+}
+
+pub fn declared_types_of(rows: &Rows) -> DeclaredTypes {
+    rows.declared.clone()
 }
 
 /// Rows that come from elsewhere.

@@ -199,7 +199,8 @@ impl Rows {
         }
     }
 
-    pub(crate) fn of_command(mut self, command: &'static str) -> Self {
+    #[doc(hidden)]
+    pub fn of_command(mut self, command: &'static str) -> Self {
         self.command = command;
         self
     }
@@ -282,7 +283,7 @@ pub(crate) async fn supervised<T>(
     }
 }
 
-pub(crate) fn panicked(panic: Box<dyn Any + Send>) -> crate::Error {
+pub fn panicked(panic: Box<dyn Any + Send>) -> crate::Error {
     let text = panic.downcast_ref::<String>().map(String::as_str);
     let text = text
         .or(panic.downcast_ref::<&str>().copied())

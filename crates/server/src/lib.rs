@@ -36,4 +36,4 @@ mod socket;
 pub use administrator::PASSWORD_FILE;
 pub use options::ServerOptions;
 pub use server::Server;
-pub use shared::open_shared;
+pub use shared::{Owners, open_shared};

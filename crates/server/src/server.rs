@@ -142,6 +142,10 @@ impl Server {
         self.addresses[2]
     }
 
+    pub(crate) fn has_its_directory(&self) -> bool {
+        self.socket.as_ref().is_none_or(SocketFile::is_in_place)
+    }
+
     /// Cancels the running statements, rolls back the open transactions and tells the clients.
     /// The database stays open.
     pub async fn stop(mut self) {

@@ -1,10 +1,13 @@
 //! Lets several processes use one database: whichever holds its lock serves the others.
 
+use std::collections::HashMap;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use futures::future::BoxFuture;
+use parking_lot::Mutex;
 use plaitdb::{Database, Error, OpenOptions, Result, SqlState};
 use plaitdb_client::Connection;
 use plaitdb_client::internal::{Host, Link, Remote};
@@ -21,36 +24,74 @@ const RETRY_PAUSE: Duration = Duration::from_millis(20);
 /// If that process ends, the connection takes the database over or finds whoever has. An open
 /// transaction then fails with SQLSTATE 40001, and can be tried again.
 pub async fn open_shared(directory: impl AsRef<Path>, options: OpenOptions) -> Result<Connection> {
-    let directory = directory.as_ref();
-    if directory.as_os_str() == ":memory:" {
-        return Connection::open(directory, options).await;
+    Owners::default().open(directory.as_ref(), options).await
+}
+
+/// The databases that a program has open. Its connections to one share it without the socket, and the
+/// last of them closes it.
+#[doc(hidden)]
+#[derive(Default)]
+pub struct Owners(Mutex<HashMap<PathBuf, Arc<Place>>>);
+
+/// Locked while the database is opened or closed.
+type Place = tokio::sync::Mutex<Weak<(Server, Database)>>;
+
+impl Owners {
+    pub async fn open(&self, directory: &Path, options: OpenOptions) -> Result<Connection> {
+        if directory.as_os_str() == ":memory:" {
+            return Connection::open(directory, options).await;
+        }
+        // It may be opened only after the working directory has changed.
+        let path = std::path::absolute(directory)
+            .map_err(|error| Error::io(format_args!("open \"{}\"", directory.display()), &error))?;
+        let in_parent = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
+        let key = path
+            .canonicalize()
+            .ok()
+            .or_else(in_parent)
+            .unwrap_or_else(|| path.clone());
+        let place = {
+            let mut places = self.0.lock();
+            places.retain(|_, place| Arc::strong_count(place) > 1);
+            places.entry(key).or_default().clone()
+        };
+        Connection::through(Box::new(Directory {
+            path,
+            options,
+            patience: FIRST_PATIENCE,
+            place,
+            owned: None,
+        }))
+        .await
     }
-    Connection::through(Box::new(Directory {
-        path: directory.to_owned(),
-        options,
-        patience: FIRST_PATIENCE,
-        owned: None,
-    }))
-    .await
 }
 
 struct Directory {
     path: PathBuf,
     options: OpenOptions,
     patience: Duration,
-    owned: Option<(Server, Database)>,
+    place: Arc<Place>,
+    owned: Option<Arc<(Server, Database)>>,
 }
 
 impl Directory {
     async fn own(&mut self) -> Result<Link> {
-        let (options, path) = (self.options.clone(), self.path.clone());
-        let opened = tokio::task::spawn_blocking(move || options.open(path)).await;
-        let database =
-            opened.map_err(|error| SqlState::INTERNAL_ERROR.error(error.to_string()))??;
-        let server = Server::start(&database, &self.path, ServerOptions::new()).await?;
-        let link = Link::Local(database.connect());
-        self.owned = Some((server, database));
-        Ok(link)
+        let mut place = self.place.lock().await;
+        let owned = match place.upgrade().filter(|owned| owned.0.has_its_directory()) {
+            Some(owned) => owned,
+            None => {
+                let (options, path) = (self.options.clone(), self.path.clone());
+                let opened = tokio::task::spawn_blocking(move || options.open(path)).await;
+                let database =
+                    opened.map_err(|error| SqlState::INTERNAL_ERROR.error(error.to_string()))??;
+                Arc::new((
+                    Server::start(&database, &self.path, ServerOptions::new()).await?,
+                    database,
+                ))
+            }
+        };
+        *place = Arc::downgrade(&owned);
+        Ok(Link::local(&self.owned.insert(owned).1))
     }
 }
 
@@ -95,11 +136,16 @@ impl Host for Directory {
 
     fn close(&mut self) -> BoxFuture<'_, Result<()>> {
         Box::pin(async move {
-            let Some((server, database)) = self.owned.take() else {
+            let _place = self.place.lock().await;
+            let Some((server, database)) = self.owned.take().and_then(Arc::into_inner) else {
                 return Ok(());
             };
+            let is_removed = !server.has_its_directory();
             server.stop().await;
-            database.close().await
+            database
+                .close()
+                .await
+                .or_else(|error| if is_removed { Ok(()) } else { Err(error) })
         })
     }
 }

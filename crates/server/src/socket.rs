@@ -15,12 +15,25 @@ const NURSERY: &str = "socket.new";
 const MOST_PATH_BYTES: usize = 100;
 
 /// Removes the socket when it is dropped, which must be while the database is still locked.
-pub(crate) struct SocketFile(PathBuf);
+pub(crate) struct SocketFile {
+    path: PathBuf,
+    identity: Option<Identity>,
+}
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
+        if self.is_in_place() {
+            let _ = fs::remove_file(&self.path);
+        }
     }
+}
+
+/// The numbers of a file's device and inode, and when it was made: the numbers may be used again.
+type Identity = (u64, u64, i64, i64);
+
+fn identity_of(path: &Path) -> Option<Identity> {
+    let file = path.metadata().ok()?;
+    Some((file.dev(), file.ino(), file.mtime(), file.mtime_nsec()))
 }
 
 /// Linux can name a directory briefly through a descriptor.
@@ -53,7 +66,21 @@ impl SocketFile {
                 fs::rename(nursery.join(NAME), directory.join(NAME)).map(|()| listener)
             });
         let _ = fs::remove_dir_all(&nursery);
-        listener.map(|listener| (Self(directory.join(NAME)), listener))
+        let path = directory.join(NAME);
+        listener.map(|listener| {
+            (
+                Self {
+                    identity: identity_of(&path),
+                    path,
+                },
+                listener,
+            )
+        })
+    }
+
+    /// Not if the directory has been removed, and perhaps made again for another database.
+    pub(crate) fn is_in_place(&self) -> bool {
+        identity_of(&self.path) == self.identity
     }
 }
 

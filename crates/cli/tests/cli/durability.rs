@@ -55,7 +55,7 @@ fn a_second_process_is_told_who_has_the_database() {
     let mut owner = sandbox.start(&["db", "--format", "csv"]);
     owner.send("SELECT 1 AS up;");
     assert_eq!(owner.line(), "up");
-    let second = sandbox.run(&["db", "-c", "SELECT 1"]);
+    let second = sandbox.run(&["check", "db"]);
     assert!(
         second.status == Some(1)
             && second

@@ -250,3 +250,21 @@ def test_the_shell_connects_by_url(table, server, db):
     failed = server.remote_shell("INSERT INTO t VALUES (3, 'again')", check=False)
     assert failed.returncode == 1
     assert "23505" in failed.stderr
+
+
+def test_an_update_whose_parameters_break_off_changes_nothing(db, table, cursor):
+    def batches():
+        yield from notes(3, 4).to_batches()
+        raise OSError("the source has failed")
+
+    reader = pa.RecordBatchReader.from_batches(notes(3).schema, batches())
+    with pytest.raises((Error, OSError)):
+        cursor.executemany("INSERT INTO t VALUES (?, ?)", reader)
+    assert ids(db) == [1, 2]
+
+
+def test_a_temporary_table_does_not_take_the_rows_of_a_replaced_one(db, table, cursor):
+    cursor.adbc_ingest("t", notes(7), mode="replace", temporary=True)
+    cursor.adbc_ingest("t", notes(8), mode="replace")
+    assert ids(db) == [8]
+    assert cursor.execute("SELECT id FROM t").fetchall() == [(7,)]

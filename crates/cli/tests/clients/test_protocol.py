@@ -291,3 +291,20 @@ def test_clients_that_stop_reading_stall_nobody(server, db, dial):
     with server.connect() as other:
         assert other.execute("UPDATE t SET pad = '' WHERE id = 1").rowcount == 1
         assert scalar(other, "SELECT count(*) FROM t WHERE pad <> ''") == 999
+
+
+def test_a_write_whose_rows_cannot_be_sent_is_undone(db, wire):
+    add = parse("INSERT INTO t VALUES (6) RETURNING *", "add")
+    assert not wire.exchange(add, describe_statement("add"), SYNC).sqlstates
+    refused = wire.exchange(bind(statement="add", result_formats=(0, 0)), execute(), SYNC)
+    assert refused.sqlstates == ["08P01"]
+    db.execute("ALTER TABLE t ADD note text")
+    assert wire.exchange(bind(statement="add"), execute(), SYNC).sqlstates == ["0A000"]
+    assert scalar(db, "SELECT count(*) FROM t") == 5
+
+
+def test_a_list_is_not_rounded_to_the_column_that_it_meets(db, wire):
+    db.execute("CREATE TABLE u AS SELECT 1.23::numeric(10,2) AS price")
+    count = parse("SELECT count(*) FROM u WHERE price = ANY($1)")
+    for text, expected in [(b"{1.234}", 0), (b"{1.230}", 1)]:
+        assert wire.exchange(count, bind(text), execute(), SYNC).integers == [expected]

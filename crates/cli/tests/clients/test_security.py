@@ -490,3 +490,93 @@ def test_no_password_is_logged_shown_or_stored(start_server):
         assert server.password not in text
     files = [path for path in server.data.rglob("*") if path.is_file()]
     assert [path for path in files if secret.encode() in path.read_bytes()] == []
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "SELECT n FROM t WHERE id = {}",
+        "UPDATE t SET n = 0 WHERE id = {}",
+        "INSERT INTO t VALUES ({} + 10, 0)",
+    ],
+)
+def test_a_revocation_reaches_an_open_snapshot(db, user, sql):
+    db.execute(f"GRANT ALL ON t TO {user.name}")
+    user.run("BEGIN ISOLATION LEVEL REPEATABLE READ")
+    assert user.may(sql.format("$1"), 1)
+    db.execute(f"REVOKE ALL ON t FROM {user.name}")
+    with pytest.raises((psycopg.Error, adbc.Error), match="permission denied"):
+        user.run(sql.format("$1"), 2)
+    user.run("ROLLBACK")
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "UPDATE u SET n = -1",
+        "UPDATE u SET n = NULL",
+        "UPDATE u SET n = 1",
+        "DELETE FROM u",
+    ],
+)
+def test_an_error_shows_no_values_that_the_user_may_not_read(db, user, sql):
+    db.execute(
+        "CREATE TABLE u (word text, n integer NOT NULL CHECK (n > 0), UNIQUE (word, n));"
+        "INSERT INTO u VALUES ('private', 1), ('private', 2);"
+        "ALTER TABLE t ADD word text, ADD FOREIGN KEY (word, n) REFERENCES u (word, n);"
+        "INSERT INTO t VALUES (3, 1, 'private')"
+    )
+    for privileges, is_shown in [("UPDATE, DELETE", False), ("SELECT", True)]:
+        db.execute(f"GRANT {privileges} ON u TO {user.name}")
+        with pytest.raises((psycopg.Error, adbc.Error), match="violates") as raised:
+            user.run(sql)
+        assert ("private" in str(raised.value)) == is_shown
+
+
+def test_an_owner_needs_the_use_of_the_schema(db, user):
+    db.execute(f"CREATE SCHEMA yard; GRANT ALL ON SCHEMA yard TO {user.name}")
+    user.run("CREATE TABLE yard.t (id integer)")
+    db.execute(f"REVOKE USAGE ON SCHEMA yard FROM {user.name}; GRANT SELECT ON t TO {user.name}")
+    assert not user.may("DROP TABLE yard.t")
+    user.run("SET search_path = yard, public")
+    assert user.run("SELECT count(*) FROM t") == [(2,)]
+    db.execute("DROP SCHEMA yard CASCADE")
+
+
+def test_restarting_an_identity_takes_its_owner(db, user):
+    db.execute(f"CREATE TABLE u (id serial); GRANT TRUNCATE ON u TO {user.name}")
+    assert user.may("TRUNCATE u")
+    assert not user.may("TRUNCATE u RESTART IDENTITY")
+
+
+@pytest.mark.plait_only
+def test_privileges_are_listed(db, user):
+    db.execute(f"GRANT SELECT ON t TO {user.name}, PUBLIC")
+    listed = rows(db, "SELECT user_name, privilege FROM plait.privileges WHERE relation_name = 't'")
+    assert sorted(listed) == [("admin", "OWNER"), ("public", "SELECT"), (user.name, "SELECT")]
+
+
+@pytest.mark.plait_only
+@pytest.mark.parametrize(
+    "sql",
+    [
+        'SELECT 1; ALTER USER admin PASSWORD "hush" 7',
+        "/* new */ CREATE USER clerk PASSWORD hush",
+        'CREATE USER clerk IDENTIFIED BY "hush"',
+        "SELECT * FROM 'http://clerk:hush@127.0.0.1:1/rows.csv'",
+    ],
+)
+def test_a_mistyped_password_is_not_shown(start_server, sql):
+    server = start_server(slow_query_ms=0)
+    with server.connect() as connection, server.connect() as watcher:
+        with pytest.raises(psycopg.Error) as raised:
+            connection.execute(sql)
+        shown = rows(watcher, "SELECT query FROM plait.sessions")
+    assert server.stop() == 0
+    assert "slow query" in server.log()
+    assert "hush" not in f"{shown} {raised.value} {server.log()}"
+
+
+@pytest.mark.plait_only
+def test_a_new_database_is_private(server):
+    assert stat.S_IMODE(server.data.stat().st_mode) == 0o700

@@ -58,6 +58,8 @@ states! {
     INVALID_PASSWORD = "28P01",
     DEPENDENT_OBJECTS_STILL_EXIST = "2BP01",
     INVALID_CURSOR_NAME = "34000",
+    EXTERNAL_ROUTINE_EXCEPTION = "38000",
+    PROHIBITED_SQL_STATEMENT_ATTEMPTED = "38003",
     INVALID_SAVEPOINT_SPECIFICATION = "3B001",
     INVALID_SCHEMA_NAME = "3F000",
     SERIALIZATION_FAILURE = "40001",
@@ -118,6 +120,7 @@ impl SqlState {
             message: message.into(),
             detail: None,
             position: None,
+            shows: None,
         }
     }
 
@@ -140,6 +143,8 @@ pub struct Error {
     message: String,
     detail: Option<String>,
     position: Option<(usize, usize)>,
+    /// The schema and name of the table whose values the detail shows.
+    shows: Option<Box<(String, String)>>,
 }
 
 impl Error {
@@ -169,6 +174,27 @@ impl Error {
     #[must_use]
     pub fn with_detail(mut self, detail: impl Into<String>) -> Self {
         self.detail = Some(detail.into());
+        self
+    }
+
+    /// A detail that only those who may read the table may see.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_values_of(mut self, schema: &str, table: &str, detail: String) -> Self {
+        self.shows = Some(Box::new((schema.to_owned(), table.to_owned())));
+        self.with_detail(detail)
+    }
+
+    #[doc(hidden)]
+    #[must_use]
+    pub fn for_reader_of(mut self, may_read: impl FnOnce(&str, &str) -> bool) -> Self {
+        if self
+            .shows
+            .take()
+            .is_some_and(|table| !may_read(&table.0, &table.1))
+        {
+            self.detail = None;
+        }
         self
     }
 

@@ -60,6 +60,15 @@ impl Binding {
         if self.is_without_files {
             return Err(SqlState::INSUFFICIENT_PRIVILEGE.error("files cannot be used through a process of another account, which has the database open"));
         }
+        let authority = written
+            .split_once("://")
+            .and_then(|(_, rest)| rest.split('/').next());
+        if authority
+            .and_then(|authority| authority.rsplit_once('@'))
+            .is_some_and(|(login, _)| login.contains(':'))
+        {
+            return Err(SqlState::INVALID_PARAMETER_VALUE.error("a URL cannot hold a password"));
+        }
         Ok(match &self.directory {
             Some(directory) if !written.contains("://") => {
                 directory.join(written).to_string_lossy().into_owned()

@@ -56,7 +56,7 @@ impl SessionTables {
         self.registered.lock().clone()
     }
 
-    pub(super) fn insert(&self, name: RelationName, table: Arc<dyn TableProvider>) {
+    pub(crate) fn insert(&self, name: RelationName, table: Arc<dyn TableProvider>) {
         self.registered.lock().insert(name, table);
     }
 

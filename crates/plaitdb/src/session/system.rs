@@ -9,17 +9,18 @@ use datafusion::catalog::{SchemaProvider, TableProvider};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::datasource::{MemTable, ViewTable, provider_as_source};
 use datafusion::logical_expr::LogicalPlanBuilder;
-use plaitdb_tables::{IndexKind, SqlResult};
+use plaitdb_tables::{IndexKind, Securable, SqlResult};
 
 use super::{Binding, activity};
 
 pub(super) const TEXT: DataType = DataType::Utf8View;
 pub(super) const NUMBER: DataType = DataType::Int64;
 
-const TABLE_NAMES: [&str; 6] = [
+const TABLE_NAMES: [&str; 7] = [
     "counters",
     "indexes",
     "locks",
+    "privileges",
     "sessions",
     "storage",
     "transactions",
@@ -70,6 +71,38 @@ impl SystemSchema {
             ("is_primary", DataType::Boolean),
         ];
         listing(columns, rows)
+    }
+
+    fn privileges(&self) -> Result<Arc<dyn TableProvider>> {
+        let mut rows = Vec::new();
+        for (object, rights) in self.binding.session.catalog().all_rights() {
+            let (schema, relation) = match &object {
+                Securable::Schema(name) => (name, ScalarValue::Utf8View(None)),
+                Securable::Relation(name) => (&name.schema, text(&name.name)),
+            };
+            let owner = rights.owner.map(|owner| (Some(owner), "OWNER".to_owned()));
+            let grants = rights
+                .grants
+                .into_iter()
+                .map(|(user, privilege)| (user, format!("{privilege:?}").to_uppercase()));
+            rows.extend(owner.into_iter().chain(grants).map(|(user, privilege)| {
+                [
+                    text(schema),
+                    relation.clone(),
+                    text(user.as_deref().unwrap_or("public")),
+                    text(&privilege),
+                ]
+            }));
+        }
+        listing(
+            [
+                ("schema_name", TEXT),
+                ("relation_name", TEXT),
+                ("user_name", TEXT),
+                ("privilege", TEXT),
+            ],
+            rows,
+        )
     }
 
     fn storage(&self) -> Result<Arc<dyn TableProvider>> {
@@ -125,6 +158,7 @@ impl SchemaProvider for SystemSchema {
             "counters" => self.counters().map(Some),
             "indexes" => self.indexes().map(Some),
             "locks" => activity::locks(&self.binding.session).map(Some),
+            "privileges" => self.privileges().map(Some),
             "sessions" => self
                 .binding
                 .database

@@ -62,11 +62,13 @@ impl Client {
             return Ok(false);
         };
         let mut datums = store::Datums::new();
-        if !store::as_datums(
-            table,
-            row.iter().map(|cell| cell.plain(values)),
-            &mut datums,
-        ) {
+        if self.session().may_have_lost_rights()
+            || !store::as_datums(
+                table,
+                row.iter().map(|cell| cell.plain(values)),
+                &mut datums,
+            )
+        {
             return Ok(false);
         }
         let is_stored = catch_unwind(AssertUnwindSafe(|| {
@@ -88,7 +90,7 @@ impl Client {
     ) -> Result<Option<Outcome>> {
         let (session, epoch) = (self.session(), self.shapes.epoch.load(Relaxed));
         let settings = session.settings();
-        if !settings.short_path || !settings.index_scans {
+        if !settings.short_path || !settings.index_scans || session.may_have_lost_rights() {
             return Ok(None);
         }
         let mut known = shape

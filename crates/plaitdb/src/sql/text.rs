@@ -174,18 +174,22 @@ pub fn without_literals(sql: &str) -> String {
         return "(a statement that cannot be read)".to_owned();
     };
     let (mut shown, mut end, mut is_secret) = (String::new(), None, false);
+    let (mut defines, mut has_defined, mut is_name_of_user) = (false, false, false);
     for (token, range) in tokens {
         shown.extend(end.is_some_and(|end| end < range.start).then_some(' '));
         let text = &sql[range.clone()];
-        // A password may have been left unquoted by mistake.
+        // A password may have been left unquoted, or its keyword misspelled.
         let is_value = is_secret
             || !matches!(token, Token::Word(_) | Token::Placeholder(_))
                 && text.contains(|character: char| {
                     character.is_alphanumeric() || "'\"$".contains(character)
                 });
         shown.push_str(if is_value { "?" } else { text });
-        is_secret |=
-            is_word(&token, "password") && sql.trim_start().to_lowercase().starts_with(['c', 'a']);
+        is_secret |= is_name_of_user;
+        is_name_of_user = defines && ["user", "role"].iter().any(|word| is_word(&token, word));
+        is_secret |= has_defined && is_word(&token, "password");
+        defines = ["create", "alter"].iter().any(|word| is_word(&token, word));
+        has_defined |= defines;
         end = Some(range.end);
     }
     shown
@@ -198,8 +202,9 @@ pub fn mentions_secret(sql: &str) -> bool {
         .filter(|word| !word.is_empty())
         .collect();
     let is_any = |word: &str, all: [&str; 2]| all.iter().any(|one| one.eq_ignore_ascii_case(word));
-    words.windows(2).any(|pair| {
-        pair[0].eq_ignore_ascii_case("password")
-            || (is_any(pair[0], ["create", "alter"]) && is_any(pair[1], ["user", "role"]))
-    })
+    (sql.contains("://") && sql.contains('@'))
+        || words.windows(2).any(|pair| {
+            pair[0].eq_ignore_ascii_case("password")
+                || (is_any(pair[0], ["create", "alter"]) && is_any(pair[1], ["user", "role"]))
+        })
 }

@@ -27,6 +27,7 @@ mod values;
 mod write;
 
 use std::ops::Deref;
+use std::pin::Pin;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, RecordBatch};
@@ -47,7 +48,8 @@ use held::Held;
 pub(crate) use locking::row_lock;
 pub(crate) use planner::Planner;
 pub use result_types::Column;
-pub(crate) use result_types::{DeclaredTypes, columns_of, declared_type, declared_types};
+pub use result_types::{DeclaredTypes, columns_of};
+pub(crate) use result_types::{declared_type, declared_types};
 pub(crate) use row_plan::{RowPlan, evaluate, has_subquery, unnamed_rows};
 pub(crate) use write::{PlannedWrite, WriteKind};
 
@@ -157,13 +159,13 @@ impl<'a> Dispatcher<'a> {
         match statement {
             Statement::Sql(mut statement) => {
                 if self.access != Access::Read {
-                    self.run_effects(&mut statement, &None).await?;
+                    boxed(|| self.run_effects(&mut statement, &None)).await?;
                 }
-                self.run_sql(*statement).await
+                boxed(|| self.run_sql(*statement)).await
             }
-            Statement::DataFusion(statement) => self.run_datafusion(*statement).await,
-            Statement::Sequence(statement) => self.define_sequence(*statement).await,
-            Statement::Access(statement) => self.change_access(*statement).await,
+            Statement::DataFusion(statement) => boxed(|| self.run_datafusion(*statement)).await,
+            Statement::Sequence(statement) => boxed(|| self.define_sequence(*statement)).await,
+            Statement::Access(statement) => boxed(|| self.change_access(*statement)).await,
             _ => Err(unsupported("this statement in this place")),
         }
     }
@@ -172,10 +174,12 @@ impl<'a> Dispatcher<'a> {
         use ast::Statement::*;
         match statement {
             Query(mut query) => match written_by(&mut query.body).cloned() {
-                Some(write) => self.run_write(write, &query.with).await,
-                None if query.locks.is_empty() => self.rows(self.plan_query(*query).await?).await,
+                Some(write) => boxed(|| self.run_write(write, &query.with)).await,
+                None if query.locks.is_empty() => {
+                    self.rows(boxed(|| self.plan_query(*query)).await?).await
+                }
                 None => {
-                    let (schema, batches) = self.locked_rows(*query).await?;
+                    let (schema, batches) = boxed(|| self.locked_rows(*query)).await?;
                     Rows::planned(schema, batches).map(Outcome::Rows)
                 }
             },
@@ -183,23 +187,24 @@ impl<'a> Dispatcher<'a> {
             | ShowTables { .. }
             | ShowColumns { .. }
             | ShowVariable { .. }
-            | ShowFunctions { .. } => self.rows(self.plan(statement).await?).await,
-            Insert(_) | Update(_) | Delete(_) => self.run_write(statement, &None).await,
-            Truncate(truncate) => self.truncate(truncate).await,
-            CreateTable(create) => self.create_table(create).await,
-            CreateIndex(create) => self.create_index(create).await,
-            CreateView(create) => self.create_view(create).await,
-            CreateSchema { .. } => self.create_schema(statement).await,
-            AlterTable(alter) => self.alter_table(alter).await,
-            Drop { .. } => self.drop_objects(statement).await,
-            Copy { .. } => self.copy(statement).await,
-            Call(call) => self.call(call).await,
+            | ShowFunctions { .. } => self.rows(boxed(|| self.plan(statement)).await?).await,
+            Insert(_) | Update(_) | Delete(_) => boxed(|| self.run_write(statement, &None)).await,
+            Truncate(truncate) => boxed(|| self.truncate(truncate)).await,
+            CreateTable(create) => boxed(|| self.create_table(create)).await,
+            CreateIndex(create) => boxed(|| self.create_index(create)).await,
+            CreateView(create) => boxed(|| self.create_view(create)).await,
+            CreateSchema { .. } => boxed(|| self.create_schema(statement)).await,
+            AlterTable(alter) => boxed(|| self.alter_table(alter)).await,
+            Drop { .. } => boxed(|| self.drop_objects(statement)).await,
+            Copy { .. } => boxed(|| self.copy(statement)).await,
+            Call(call) => boxed(|| self.call(call)).await,
             Set(ast::Set::SingleAssignment {
                 ref variable,
                 scope: None,
                 ..
             }) if is_datafusion_setting(variable) => {
-                self.in_session("SET", self.plan(statement).await?).await
+                self.in_session("SET", boxed(|| self.plan(statement)).await?)
+                    .await
             }
             other => Err(unsupported(leading_words(&other))),
         }
@@ -208,7 +213,7 @@ impl<'a> Dispatcher<'a> {
     async fn run_datafusion(&self, mut statement: datafusion_sql::Statement) -> Result<Outcome> {
         use datafusion_sql::Statement::*;
         match statement {
-            Explain(explain) => Ok(self.explain(explain).await?.of_command("EXPLAIN")),
+            Explain(explain) => Ok(boxed(|| self.explain(explain)).await?.of_command("EXPLAIN")),
             CopyTo(ref mut copy) => {
                 copy.target = self.binding.file_path(&copy.target)?;
                 if let datafusion_sql::CopyToSource::Query(query) = &copy.source {
@@ -278,6 +283,12 @@ impl<'a> Dispatcher<'a> {
         self.client.shapes.forget_programs();
         Ok(Outcome::done(command))
     }
+}
+
+/// An unoptimized build gives every future that a function awaits its own room on the stack, which
+/// for all kinds of statement together is most of a thread's. This makes each in a frame that ends.
+fn boxed<F: Future>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
+    Box::pin(make())
 }
 
 /// Runs a plan that yields the number of rows it wrote.

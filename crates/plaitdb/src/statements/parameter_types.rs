@@ -174,6 +174,18 @@ impl Inference {
     }
 }
 
+/// Without a length or digits, to which a value would be cut before it is compared.
+fn general(found: SqlType) -> SqlType {
+    match found {
+        SqlType::Decimal { .. } => SqlType::Numeric,
+        SqlType::Varchar(_) | SqlType::Char(_) | SqlType::Struct(_) => SqlType::Text,
+        SqlType::List(item) if !matches!(*item, SqlType::Struct(_)) => {
+            SqlType::List(Box::new(general(*item)))
+        }
+        other => other,
+    }
+}
+
 /// The part of a statement that its parameters are in.
 fn planned_part(statement: &Statement) -> Option<&ast::Statement> {
     match statement {
@@ -211,14 +223,11 @@ impl Client {
                     _ => {}
                 }
             }
-            let general = |found: Option<SqlType>| match found {
-                Some(SqlType::Decimal { .. }) => SqlType::Numeric,
-                None | Some(SqlType::Varchar(_) | SqlType::Char(_) | SqlType::Struct(_)) => {
-                    SqlType::Text
-                }
-                Some(other) => other,
-            };
-            Ok(inference.0.into_iter().map(general).collect())
+            Ok(inference
+                .0
+                .into_iter()
+                .map(|found| found.map_or(SqlType::Text, general))
+                .collect())
         })
     }
 

@@ -9,6 +9,7 @@ use datafusion::sql::parser as datafusion_sql;
 use datafusion::sql::sqlparser::ast::{self, Spanned};
 use plaitdb_tables::{DEFAULT_SCHEMA, Privilege, RelationName, TableDefinition};
 
+use super::boxed;
 use crate::client::Client;
 use crate::session::{Binding, CATALOG_NAME, SEARCH_PATH, plan_statement, postgres, resolve};
 use crate::sql::{
@@ -82,7 +83,7 @@ impl<'a> Planner<'a> {
         &self,
         statement: datafusion_sql::Statement,
     ) -> Result<LogicalPlan> {
-        plan_statement(&self.state, self.binding, statement).await
+        boxed(|| plan_statement(&self.state, self.binding, statement)).await
     }
 
     pub(crate) async fn plan_query(&self, query: ast::Query) -> Result<LogicalPlan> {

@@ -11,7 +11,7 @@ use plaitdb_tables::PlaitTable;
 use crate::Result;
 
 /// For each column, what [`declared_type`] knows.
-pub(crate) type DeclaredTypes = Option<Arc<[Option<SqlType>]>>;
+pub type DeclaredTypes = Option<Arc<[Option<SqlType>]>>;
 
 /// A column of a result, as a client is told of it.
 #[derive(Clone, Debug, PartialEq)]
@@ -30,7 +30,7 @@ pub(crate) fn declared_types(plan: &LogicalPlan) -> DeclaredTypes {
     )
 }
 
-pub(crate) fn columns_of(schema: &Schema, declared: &DeclaredTypes) -> Vec<Column> {
+pub fn columns_of(schema: &Schema, declared: &DeclaredTypes) -> Vec<Column> {
     let column = |(position, field): (usize, &Arc<Field>)| {
         let declared = declared.as_ref().and_then(|all| all.get(position)?.clone());
         let sql_type = match (declared, field.data_type()) {

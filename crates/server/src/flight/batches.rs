@@ -4,18 +4,17 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use arrow_flight::decode::{DecodedPayload, FlightDataDecoder};
-use arrow_flight::encode::FlightDataEncoderBuilder;
 use arrow_flight::error::FlightError;
 use arrow_flight::{FlightData, IpcMessage, SchemaAsIpc};
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt, future};
-use plaitdb::datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
-use plaitdb::datafusion::arrow::compute::cast;
-use plaitdb::datafusion::arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
+use plaitdb::datafusion::arrow::array::RecordBatch;
+use plaitdb::datafusion::arrow::datatypes::Schema;
 use plaitdb::datafusion::arrow::ipc::root_as_message;
 use plaitdb::datafusion::arrow::ipc::writer::IpcWriteOptions;
 use plaitdb::{Error, Result, SqlState};
+use plaitdb_client::internal::{self, portable};
 use tonic::{Code, Status};
 
 use super::line::Line;
@@ -24,33 +23,6 @@ use super::line::Line;
 const MOST_EMPTY_VALUES: i64 = 1 << 24;
 
 pub(super) type Messages = BoxStream<'static, Result<FlightData, Status>>;
-
-/// Many clients cannot read views, and a view would bring along all of the buffer that it points into.
-fn portable_field(field: &FieldRef) -> FieldRef {
-    let data_type = match field.data_type() {
-        DataType::Utf8View => DataType::Utf8,
-        DataType::BinaryView => DataType::Binary,
-        DataType::List(item) => DataType::List(portable_field(item)),
-        DataType::Struct(fields) => DataType::Struct(fields.iter().map(portable_field).collect()),
-        DataType::Dictionary(_, values) => {
-            return portable_field(&Arc::new(
-                field.as_ref().clone().with_data_type((**values).clone()),
-            ));
-        }
-        _ => return field.clone(),
-    };
-    Arc::new(field.as_ref().clone().with_data_type(data_type))
-}
-
-pub(super) fn portable(schema: &Schema) -> SchemaRef {
-    Arc::new(Schema::new(
-        schema
-            .fields()
-            .iter()
-            .map(portable_field)
-            .collect::<Vec<_>>(),
-    ))
-}
 
 pub(super) fn schema_bytes(schema: &Schema) -> Result<Bytes> {
     Ok(IpcMessage::try_from(SchemaAsIpc::new(
@@ -65,29 +37,10 @@ pub(super) fn encoded(
     schema: &Schema,
     batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
 ) -> Messages {
-    let (schema, builder) = (
-        portable(schema),
-        FlightDataEncoderBuilder::new().with_schema(portable(schema)),
-    );
-    let convert = move |batch: RecordBatch| -> Result<RecordBatch> {
-        let columns = batch
-            .columns()
-            .iter()
-            .zip(schema.fields())
-            .map(|(values, field)| cast(values, field.data_type()));
-        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        Ok(RecordBatch::try_new_with_options(
-            schema.clone(),
-            columns.collect::<Result<_, _>>()?,
-            &options,
-        )?)
-    };
-    let batches = batches.map(move |batch| {
-        batch
-            .and_then(&convert)
-            .map_err(|error| FlightError::from(line.status_of(error)))
-    });
-    builder.build(batches).map_err(Status::from).boxed()
+    let failure = move |error| FlightError::from(line.status_of(error));
+    internal::encoded(schema, batches, failure)
+        .map_err(Status::from)
+        .boxed()
 }
 
 pub(super) fn malformed(cause: impl std::fmt::Display) -> Error {

@@ -18,6 +18,7 @@ use super::batches::{Messages, decoded, encoded, malformed, schema_bytes};
 use super::line::Line;
 use super::logins::{Identity, Logins};
 use super::metadata::listing;
+use super::statements::Batches;
 use super::transport::Peer;
 
 const ACTIONS: [&str; 6] = [
@@ -128,25 +129,35 @@ async fn flight_info(
     }
 }
 
+fn result(line: &Arc<Line>, id: u64) -> plaitdb::Result<Messages> {
+    line.read(id)
+        .map(|(schema, batches)| encoded(line.clone(), &schema, batches))
+}
+
+fn reported(
+    line: &Arc<Line>,
+    sql: Arc<str>,
+    outcome: Outcome,
+) -> plaitdb::Result<Response<Messages>> {
+    let headers = describe_outcome(&outcome, line.connection.transaction_status());
+    let mut response = Response::new(match outcome {
+        Outcome::Rows(rows) => result(line, line.keep(rows, sql))?,
+        Outcome::Done(_) => stream::empty().boxed(),
+    });
+    *response.metadata_mut() = headers;
+    Ok(response)
+}
+
 async fn fetch(line: Arc<Line>, ticket: Ticket) -> plaitdb::Result<Response<Messages>> {
-    let result = |id| {
-        line.read(id)
-            .map(|(schema, batches)| encoded(line.clone(), &schema, batches))
-    };
     Ok(Response::new(match command_in(&ticket.ticket)? {
-        Command::TicketStatementQuery(ticket) => result(u64::from_be_bytes(
-            ticket.statement_handle[..].try_into().map_err(malformed)?,
-        ))?,
+        Command::TicketStatementQuery(ticket) => result(
+            &line,
+            u64::from_be_bytes(ticket.statement_handle[..].try_into().map_err(malformed)?),
+        )?,
         Command::Unknown(own) if own.type_url == RUN_TICKET => {
             let sql = str::from_utf8(&own.value).map_err(malformed)?.into();
             let outcome = line.run(&sql).await?;
-            let headers = describe_outcome(&outcome, line.connection.transaction_status());
-            let mut response = Response::new(match outcome {
-                Outcome::Rows(rows) => result(line.keep(rows, sql))?,
-                Outcome::Done(_) => stream::empty().boxed(),
-            });
-            *response.metadata_mut() = headers;
-            return Ok(response);
+            return reported(&line, sql, outcome);
         }
         other => {
             let batch = listing(line.connection.session(), other)?;
@@ -155,10 +166,7 @@ async fn fetch(line: Arc<Line>, ticket: Ticket) -> plaitdb::Result<Response<Mess
     }))
 }
 
-async fn put(
-    line: Arc<Line>,
-    mut messages: Streaming<FlightData>,
-) -> plaitdb::Result<Response<Replies<PutResult>>> {
+async fn opened(mut messages: Streaming<FlightData>) -> plaitdb::Result<(Command, Batches)> {
     let first = messages
         .message()
         .await
@@ -171,7 +179,30 @@ async fn put(
             .ok_or_else(|| malformed("it has no descriptor"))?
             .cmd,
     )?;
-    let batches = decoded(stream::iter([Ok(first)]).chain(messages).boxed());
+    Ok((
+        command,
+        decoded(stream::iter([Ok(first)]).chain(messages).boxed()),
+    ))
+}
+
+async fn exchange(
+    line: Arc<Line>,
+    messages: Streaming<FlightData>,
+) -> plaitdb::Result<Response<Messages>> {
+    match opened(messages).await? {
+        (Command::Unknown(own), batches) if own.type_url == RUN_TICKET => {
+            let (sql, outcome) = line.run_with(&own.value, batches).await?;
+            reported(&line, sql, outcome)
+        }
+        _ => Err(SqlState::FEATURE_NOT_SUPPORTED.error("Flight SQL has no exchanges")),
+    }
+}
+
+async fn put(
+    line: Arc<Line>,
+    messages: Streaming<FlightData>,
+) -> plaitdb::Result<Response<Replies<PutResult>>> {
+    let (command, batches) = opened(messages).await?;
     let count = match command {
         Command::CommandStatementUpdate(update) => {
             line.check_transaction(update.transaction_id.as_ref())?;
@@ -327,7 +358,7 @@ impl FlightService for Calls {
         Err(Status::unimplemented("use GetFlightInfo"))
     }
 
-    async fn do_exchange(&self, _: Request<Streaming<FlightData>>) -> Reply<Messages> {
-        Err(Status::unimplemented("Flight SQL has no exchanges"))
+    async fn do_exchange(&self, request: Request<Streaming<FlightData>>) -> Reply<Messages> {
+        answer(request, exchange).await
     }
 }

@@ -1,24 +1,12 @@
 //! Bulk ingest: a stream of batches into a table, which it may create or replace.
 
 use arrow_flight::sql::{CommandStatementIngest, TableExistsOption, TableNotExistOption};
-use plaitdb::datafusion::arrow::datatypes::Schema;
-use plaitdb::internal::{SqlType, quote_identifier};
+use plaitdb::internal::{column_declarations, quote_identifier};
 use plaitdb::{Result, SqlState};
 
 use super::batches::malformed;
 use super::line::Line;
 use super::statements::Batches;
-
-fn declarations(schema: &Schema) -> Result<String> {
-    let declared = schema.fields().iter().map(|field| {
-        Ok(format!(
-            "{} {}",
-            quote_identifier(field.name()),
-            SqlType::for_field(field)?
-        ))
-    });
-    Ok(declared.collect::<Result<Vec<_>>>()?.join(", "))
-}
 
 impl Line {
     pub(super) async fn ingest(
@@ -31,10 +19,26 @@ impl Line {
             return Err(SqlState::FEATURE_NOT_SUPPORTED
                 .error(format!("the ingest option \"{option}\" is not supported")));
         }
-        let schema = if command.temporary {
-            Some("pg_temp")
-        } else {
-            command.schema.as_deref()
+        let (options, session) = (
+            command.table_definition_options.unwrap_or_default(),
+            self.connection.session(),
+        );
+        // A temporary table must not stand in for the stored one that is made here.
+        let makes_table = options.if_not_exist() == TableNotExistOption::Create
+            || options.if_exists() == TableExistsOption::Replace;
+        let is_hidden = makes_table
+            && session
+                .resolve(&session.catalog(), &command.table)
+                .is_temporary();
+        let searched = session.searched_schemas(&session.catalog());
+        let schema = match command
+            .schema
+            .as_deref()
+            .filter(|schema| !schema.is_empty())
+        {
+            _ if command.temporary => Some("pg_temp"),
+            None if is_hidden => searched.first().map(String::as_str),
+            named => named,
         };
         let parts = [
             command.catalog.as_deref().filter(|_| schema.is_some()),
@@ -48,7 +52,6 @@ impl Line {
             .map(quote_identifier)
             .collect::<Vec<_>>()
             .join(".");
-        let options = command.table_definition_options.unwrap_or_default();
         let work = async {
             let mut next = self.next_from_client(&mut batches).await?;
             let columns = next
@@ -58,7 +61,7 @@ impl Line {
             let create = |replaces| {
                 Result::<_>::Ok(format!(
                     "CREATE {replaces}TABLE {name} ({})",
-                    declarations(&columns)?
+                    column_declarations(&columns)?
                 ))
             };
             let definition = match (

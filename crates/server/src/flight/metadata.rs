@@ -13,8 +13,9 @@ use plaitdb::internal::{
     CATALOG_NAME, Catalog, ColumnDefinition, ReferentialAction, Relation, Session, TableDefinition,
 };
 use plaitdb::{Result, SqlState};
+use plaitdb_client::internal::portable;
 
-use super::batches::{malformed, portable};
+use super::batches::malformed;
 
 const TABLE: &str = "TABLE";
 const VIEW: &str = "VIEW";

@@ -15,14 +15,13 @@ use plaitdb::{
     Outcome, Prepared, Result, ScalarValue, SqlState, TransactionOptions, TransactionStatus,
 };
 
+use plaitdb_client::internal::HANDLE_BYTES;
+
 use super::batches::{malformed, schema_bytes};
 use super::line::Line;
 use crate::scram::random_bytes;
 use crate::service::check_statement_size;
 
-/// A handle is this many random bytes and then the SQL, so that one that has been forgotten can be
-/// prepared again.
-const HANDLE_BYTES: usize = 8;
 const MOST_PREPARED: usize = 1000;
 
 pub(super) type Batches = BoxStream<'static, Result<RecordBatch>>;
@@ -39,6 +38,8 @@ fn plain(value: ScalarValue) -> ScalarValue {
         // In this form, text takes the type of its place.
         ScalarValue::LargeUtf8(text) | ScalarValue::Utf8View(text) => ScalarValue::Utf8(text),
         ScalarValue::Dictionary(_, value) => plain(*value),
+        // A NULL has its column's type only because of the other rows.
+        null if null.is_null() => ScalarValue::Null,
         other => other,
     }
 }
@@ -49,6 +50,26 @@ fn row_of(batch: &RecordBatch, row: usize) -> Result<Vec<ScalarValue>> {
         .iter()
         .map(|values| Ok(plain(ScalarValue::try_from_array(values, row)?)))
         .collect()
+}
+
+async fn only_row(mut batches: Batches) -> Result<Vec<ScalarValue>> {
+    let mut found = None;
+    while let Some(batch) = batches.try_next().await? {
+        for row in 0..batch.num_rows() {
+            if found.replace(row_of(&batch, row)?).is_some() {
+                return Err(SqlState::FEATURE_NOT_SUPPORTED
+                    .error("a query takes one row of parameters, and an update any number"));
+            }
+        }
+    }
+    Ok(found.unwrap_or_default())
+}
+
+fn text_of(handle: &Bytes) -> Result<&str> {
+    let text = handle
+        .get(HANDLE_BYTES..)
+        .and_then(|sql| str::from_utf8(sql).ok());
+    text.ok_or_else(|| malformed("no such handle was given out"))
 }
 
 impl Line {
@@ -99,10 +120,7 @@ impl Line {
         if let Some(known) = self.prepared.lock().get(handle) {
             return Ok(known.clone());
         }
-        let sql = handle
-            .get(HANDLE_BYTES..)
-            .and_then(|sql| str::from_utf8(sql).ok())
-            .ok_or_else(|| malformed("no such handle was given out"))?;
+        let sql = text_of(handle)?;
         let (statement, mut all) = (
             PreparedStatement {
                 sql: sql.into(),
@@ -166,24 +184,26 @@ impl Line {
         })
     }
 
-    pub(super) async fn bind(&self, handle: &Bytes, mut batches: Batches) -> Result<()> {
-        let (statement, mut bound) = (self.statement(handle)?, None);
-        while let Some(batch) = batches.try_next().await? {
-            for row in 0..batch.num_rows() {
-                if bound.replace(row_of(&batch, row)?).is_some() {
-                    return Err(SqlState::FEATURE_NOT_SUPPORTED
-                        .error("a query takes one row of parameters, and an update any number"));
-                }
-            }
-        }
-        self.prepared.lock().insert(
-            handle.clone(),
-            PreparedStatement {
-                bound: bound.unwrap_or_default(),
-                ..statement
-            },
-        );
+    pub(super) async fn bind(&self, handle: &Bytes, batches: Batches) -> Result<()> {
+        let (statement, bound) = (self.statement(handle)?, only_row(batches).await?);
+        self.prepared
+            .lock()
+            .insert(handle.clone(), PreparedStatement { bound, ..statement });
         Ok(())
+    }
+
+    pub(super) async fn run_with(
+        &self,
+        handle: &Bytes,
+        batches: Batches,
+    ) -> Result<(Arc<str>, Outcome)> {
+        let (sql, row) = (text_of(handle)?.into(), only_row(batches).await?);
+        let outcome = self
+            .in_turn(&sql, async {
+                self.statement(handle)?.prepared.run(&row).await
+            })
+            .await?;
+        Ok((sql, outcome))
     }
 
     pub(super) async fn run_prepared(&self, handle: &Bytes) -> Result<(Arc<str>, Outcome)> {
@@ -203,15 +223,20 @@ impl Line {
         mut batches: Batches,
     ) -> Result<u64> {
         let PreparedStatement { sql, prepared, .. } = self.statement(handle)?;
-        if prepared.parameter_count() == 0 {
+        let mut next = self.next_from_client(&mut batches).await?;
+        while next.as_ref().is_some_and(|batch| batch.num_rows() == 0) {
+            next = self.next_from_client(&mut batches).await?;
+        }
+        if prepared.parameter_count() == 0 && next.is_none() {
             return self.in_turn(&sql, prepared.execute(&[])).await;
         }
         let work = async {
             let mut count = 0;
-            while let Some(batch) = self.next_from_client(&mut batches).await? {
+            while let Some(batch) = next {
                 for row in 0..batch.num_rows() {
                     count += prepared.execute(&row_of(&batch, row)?).await?;
                 }
+                next = self.next_from_client(&mut batches).await?;
             }
             Ok(count)
         };
@@ -231,6 +256,10 @@ impl Line {
             .unwrap_or(std::time::Duration::MAX);
         tokio::select! {
             next = tokio::time::timeout(limit, batches.try_next()) => {
+                if let Ok(Ok(None)) = next {
+                    // Tonic reports a cancelled stream as one that has ended. Hyper then drops this call, once it waits.
+                    tokio::task::yield_now().await;
+                }
                 next.map_err(|_| SqlState::IDLE_IN_TRANSACTION_SESSION_TIMEOUT.error("the client has sent no rows for too long"))?
             }
             () = self.connection.presence().terminated() => Err(SqlState::QUERY_CANCELED.error("the session has been ended")),

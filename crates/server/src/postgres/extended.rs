@@ -275,7 +275,7 @@ impl Backend {
     ) -> Result<State> {
         let statement = &source.statement;
         // Alone before a Sync, a statement commits by itself, which is quicker.
-        if !matches!(self.wire.peek(), Some((b'S', _))) {
+        if statement.may_return_writes || !matches!(self.wire.peek(), Some((b'S', _))) {
             self.begin_implicit(&statement.kind)?;
         }
         let is_plain = matches!(statement.kind, super::Kind::Other);

@@ -59,6 +59,8 @@ pub(super) struct Statement {
     pub prepared: Option<Prepared>,
     pub types: Vec<SqlType>,
     pub oids: Vec<u32>,
+    /// Whether it may write and then have rows to send, which can still fail.
+    pub may_return_writes: bool,
     declared: Vec<u32>,
     /// The one that the types were inferred with.
     catalog: Weak<Catalog>,
@@ -118,6 +120,10 @@ impl Statements {
         });
         let statement = Arc::new(Statement {
             sql: sql.clone(),
+            may_return_writes: sql
+                .as_bytes()
+                .windows(9)
+                .any(|word| word.eq_ignore_ascii_case(b"returning")),
             kind,
             prepared,
             oids: oids.collect(),

@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 use std::fs::{File, OpenOptions};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -67,6 +68,8 @@ pub(super) struct Descriptors {
     clock: Mutex<VecDeque<Arc<Inode>>>,
     /// Keeps failures from being forgotten along with a file's last handle.
     failed: Mutex<Vec<Arc<Inode>>>,
+    /// A file that is held open, with its path and its numbers.
+    anchor: Mutex<Option<(PathBuf, (u64, u64))>>,
 }
 
 impl Descriptors {
@@ -75,11 +78,35 @@ impl Descriptors {
             limit,
             clock: Mutex::default(),
             failed: Mutex::default(),
+            anchor: Mutex::default(),
+        }
+    }
+
+    pub(super) fn anchor(&self, path: PathBuf, file: &File) -> io::Result<()> {
+        let held = file.metadata()?;
+        *self.anchor.lock() = Some((path, (held.dev(), held.ino())));
+        Ok(())
+    }
+
+    /// A directory that was removed while in use may have been made again, for another database.
+    pub(super) fn check_anchor(&self) -> io::Result<()> {
+        match &*self.anchor.lock() {
+            Some((path, held))
+                if !path
+                    .metadata()
+                    .is_ok_and(|now| (now.dev(), now.ino()) == *held) =>
+            {
+                Err(io::Error::other(
+                    "the directory has been removed or replaced while the database was open",
+                ))
+            }
+            _ => Ok(()),
         }
     }
 
     /// Opens a file, or makes one that does not exist yet.
     pub(super) fn open(&self, path: PathBuf, create: bool) -> io::Result<Arc<Inode>> {
+        self.check_anchor()?;
         let descriptor = read_write().create_new(create).open(&path)?;
         let inode = Arc::new(Inode {
             slot: RwLock::new(Slot {
@@ -107,6 +134,7 @@ impl Descriptors {
             self.close_excess();
             let mut exclusive = inode.slot.write();
             if let (None, Some(path)) = (&exclusive.descriptor, &exclusive.path) {
+                self.check_anchor()?;
                 exclusive.descriptor = Some(read_write().open(path)?);
                 self.clock.lock().push_back(inode.clone());
             }

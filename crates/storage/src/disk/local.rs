@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs::{self, File, TryLockError};
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
@@ -15,6 +15,9 @@ use crate::{Error, Result};
 
 /// Half of the lowest limit that systems commonly give a process.
 const DESCRIPTOR_LIMIT: usize = 128;
+
+/// Of a new database's directory, whose files hold every row and each password's verifier.
+const PRIVATE_MODE: u32 = 0o700;
 
 /// The lock file keeps this length, so that writing it again needs no free space.
 const LOCK_FILE_BYTES: usize = 11;
@@ -42,7 +45,8 @@ impl LocalDisk {
                 detail: "it is a file, and a database is a directory".to_owned(),
             });
         }
-        create_directory(&absolute).map_err(|e| Error::io("create directory", path, e))?;
+        create_directory(&absolute, PRIVATE_MODE)
+            .map_err(|e| Error::io("create directory", path, e))?;
         Ok(Self {
             path: path.to_owned(),
             absolute,
@@ -70,6 +74,7 @@ impl LocalDisk {
         name: &str,
         unlink: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()> {
+        self.descriptors.check_anchor()?;
         match inodes.get(name).and_then(Weak::upgrade) {
             Some(inode) => self.descriptors.unlink(&inode, unlink)?,
             None => unlink()?,
@@ -80,12 +85,12 @@ impl LocalDisk {
 }
 
 /// Creates `path` and its missing ancestors so that they survive power loss.
-fn create_directory(path: &Path) -> io::Result<()> {
+fn create_directory(path: &Path, mode: u32) -> io::Result<()> {
     let Some(parent) = path.parent().filter(|_| !path.is_dir()) else {
         return Ok(());
     };
-    create_directory(parent)?;
-    match fs::create_dir(path) {
+    create_directory(parent, 0o777)?;
+    match fs::DirBuilder::new().mode(mode).create(path) {
         Err(error) if !path.is_dir() => Err(error),
         _ => File::open(parent)?.sync_all(),
     }
@@ -142,12 +147,17 @@ impl Disk for LocalDisk {
         self.descriptors.forget_unused();
         let guard = LockGuard(file);
         guard.name_owner(&std::process::id().to_string());
+        self.descriptors
+            .anchor(self.absolute.join(LOCK_FILE), &guard.0)
+            .map_err(self.failed("lock", LOCK_FILE))?;
         Ok(Box::new(guard))
     }
 
     fn list(&self) -> Result<Vec<String>> {
         let name = |entry: fs::DirEntry| entry.file_name().to_string_lossy().into_owned();
-        fs::read_dir(&self.absolute)
+        self.descriptors
+            .check_anchor()
+            .and_then(|()| fs::read_dir(&self.absolute))
             .and_then(|entries| entries.map(|entry| entry.map(name)).collect())
             .map_err(|error| Error::io("list", &self.path, error))
     }

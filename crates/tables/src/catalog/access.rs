@@ -93,6 +93,15 @@ impl Catalog {
         })
     }
 
+    pub fn all_rights(&self) -> Vec<(Securable, Rights)> {
+        let public = Securable::Schema(DEFAULT_SCHEMA.to_owned());
+        let others = self.rights.keys().filter(|object| **object != public);
+        std::iter::once(&public)
+            .chain(others)
+            .map(|object| (object.clone(), self.rights(object)))
+            .collect()
+    }
+
     /// Something that `user` owns or has a privilege on.
     pub(crate) fn dependent_on(&self, user: &str) -> Option<&Securable> {
         let is_user = |name: &Option<String>| name.as_deref() == Some(user);

@@ -62,6 +62,9 @@ impl Writer<'_> {
                 },
                 _ => object.clone(),
             };
+            if let Securable::Relation(name) = &owned {
+                self.authorize(|powers| powers.require_around(Privilege::Usage, name))?;
+            }
             self.authorize(|powers| powers.require_owner(&owned))
         };
         // Before, so that nobody else can make the owner wait. After, as it may have changed hands.

@@ -236,6 +236,9 @@ impl Writer<'_> {
                 .flat_map(|column| &column.sequence)
                 .filter(|_| restart_identity)
             {
+                self.authorize(|powers| {
+                    powers.require_owner(&Securable::Relation(sequence.clone()))
+                })?;
                 self.alter_sequence(
                     sequence,
                     &SequenceOptions {

@@ -113,6 +113,11 @@ impl Session {
         }
     }
 
+    /// Whether the user's privileges may have changed since the transaction's snapshot.
+    pub fn may_have_lost_rights(&self) -> bool {
+        self.user.is_some() && !Arc::ptr_eq(&self.catalog(), &self.latest_catalog())
+    }
+
     pub fn require(&self, privilege: Privilege, name: &RelationName) -> Result<(), Error> {
         self.authorize(|powers| powers.require(privilege, name))
     }
@@ -121,7 +126,7 @@ impl Session {
         self.authorize(|powers| powers.require_superuser(action))
     }
 
-    /// The schemas of the search path that exist.
+    /// The schemas of the search path that exist, and that the user may use.
     pub fn searched_schemas(&self, catalog: &Catalog) -> Vec<String> {
         let Some(path) = self.state.lock().settings.search_path.clone() else {
             return vec![DEFAULT_SCHEMA.to_owned()];
@@ -132,6 +137,11 @@ impl Session {
         });
         named
             .filter(|schema| catalog.has_schema(schema))
+            .filter(|schema| {
+                (catalog.powers_of(self.user.as_ref()))
+                    .require_around(Privilege::Usage, &RelationName::new(*schema, ""))
+                    .is_ok()
+            })
             .cloned()
             .collect()
     }

@@ -95,9 +95,11 @@ impl Conditions {
                     "null value in column \"{}\" of relation \"{name}\" violates not-null constraint",
                     column.name
                 );
-                return Err(SqlState::NOT_NULL_VIOLATION
-                    .error(message)
-                    .with_detail(describe_row(&rows, row)?));
+                return Err(SqlState::NOT_NULL_VIOLATION.error(message).with_values_of(
+                    &name.schema,
+                    &name.name,
+                    describe_row(&rows, row)?,
+                ));
             }
         }
         let Some((check, row)) = self.first_violation(table, &rows)? else {
@@ -107,9 +109,11 @@ impl Conditions {
             "new row for relation \"{name}\" violates check constraint \"{}\"",
             check.name
         );
-        Err(SqlState::CHECK_VIOLATION
-            .error(message)
-            .with_detail(describe_row(&rows, row)?))
+        Err(SqlState::CHECK_VIOLATION.error(message).with_values_of(
+            &name.schema,
+            &name.name,
+            describe_row(&rows, row)?,
+        ))
     }
 }
 

@@ -33,7 +33,11 @@ impl Duplicate {
         };
         let error = SqlState::UNIQUE_VIOLATION.error(format!("{message} \"{}\"", index.name));
         match describe_key(table, &index.columns, key) {
-            Ok(key) => error.with_detail(format!("{key} {verdict}.")),
+            Ok(key) => error.with_values_of(
+                &table.name().schema,
+                &table.name().name,
+                format!("{key} {verdict}."),
+            ),
             Err(_) => error,
         }
     }

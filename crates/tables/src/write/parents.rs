@@ -112,7 +112,7 @@ impl Writer<'_> {
                 );
                 return Err(SqlState::FOREIGN_KEY_VIOLATION
                     .error(message)
-                    .with_detail(detail)
+                    .with_values_of(&table.name().schema, &table.name().name, detail)
                     .into());
             }
         }

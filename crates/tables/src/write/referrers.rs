@@ -305,5 +305,5 @@ fn still_referenced(link: &Link, key: &[u8]) -> Result<Error, Error> {
     );
     Ok(SqlState::FOREIGN_KEY_VIOLATION
         .error(message)
-        .with_detail(detail))
+        .with_values_of(&parent.schema, &parent.name, detail))
 }

@@ -1,36 +1,33 @@
 //! One session in another process, over one socket. It never reconnects: a new socket would be a
 //! new session, which is for [`Connection`](crate::Connection) to decide.
 
+mod calls;
+
 use std::error::Error as _;
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use arrow_flight::decode::{DecodedPayload, FlightDataDecoder};
-use arrow_flight::error::FlightError;
 use arrow_flight::flight_service_client::FlightServiceClient;
-use arrow_flight::sql::Any;
-use arrow_flight::{Action, HandshakeRequest, Ticket};
+use arrow_flight::{Action, HandshakeRequest};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use futures::{StreamExt, TryStreamExt, future};
+use futures::future;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
-use plaitdb::internal::rows_from;
-use plaitdb::{Error, Outcome, Result, SqlState, TransactionStatus};
-use prost::Message;
+use plaitdb::{Error, Result, SqlState, TransactionStatus};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::runtime::Handle;
+use tonic::Request;
 use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
-use tonic::{Code, Request, Status};
 
 use crate::address::Address;
-use crate::protocol::{CANCEL_ACTION, DIRECTORY_HEADER, RUN_TICKET, Report};
+use crate::protocol::{CANCEL_ACTION, DIRECTORY_HEADER, Report};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(30);
 const WINDOW_BYTES: u32 = 8 << 20;
@@ -148,7 +145,8 @@ impl Remote {
         });
         let endpoint = endpoint
             .initial_stream_window_size(WINDOW_BYTES)
-            .initial_connection_window_size(4 * WINDOW_BYTES);
+            // Results that are left unread must not use up the room of those that follow.
+            .initial_connection_window_size(128 * WINDOW_BYTES);
         let login = async {
             let channel = endpoint
                 .connect_with_connector(connector)
@@ -189,73 +187,6 @@ impl Remote {
 
     pub(crate) fn transaction_status(&self) -> TransactionStatus {
         *self.status.lock()
-    }
-
-    fn failure(&self, status: Status) -> Failure {
-        let Some(report) = Report::in_headers(status.metadata()) else {
-            return match status.code() {
-                Code::OutOfRange => {
-                    Failure::Statement(SqlState::PROGRAM_LIMIT_EXCEEDED.error(status.message()))
-                }
-                _ if self.wanted_new_socket.load(SeqCst) => Failure::NotRun,
-                _ => Failure::Lost,
-            };
-        };
-        let (transaction, error) = (report.transaction(), report.error());
-        if [SqlState::ADMIN_SHUTDOWN, SqlState::CONNECTION_FAILURE].contains(&error.sqlstate()) {
-            return Failure::NotRun;
-        }
-        transaction.inspect(|now| *self.status.lock() = *now);
-        Failure::Statement(error)
-    }
-
-    pub(crate) async fn run(&self, sql: &str) -> Result<Outcome, Failure> {
-        if self.probe.as_ref().is_some_and(|probe| {
-            (&**probe)
-                .write(&[])
-                .is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock)
-        }) {
-            return Err(Failure::NotRun);
-        }
-        let ticket = Any {
-            type_url: RUN_TICKET.to_owned(),
-            value: sql.to_owned().into(),
-        };
-        let reply = self
-            .client
-            .clone()
-            .do_get(self.request(Ticket::new(ticket.encode_to_vec())))
-            .await
-            .map_err(|status| self.failure(status))?;
-        let report = Report::in_headers(reply.metadata()).ok_or(Failure::Lost)?;
-        report
-            .transaction()
-            .inspect(|now| *self.status.lock() = *now);
-        if let Some(completion) = report.completion() {
-            return Ok(Outcome::Done(completion));
-        }
-        let remote = self.clone();
-        let failure = move |error| match error {
-            FlightError::Tonic(status) => remote.failure(*status),
-            other => Failure::Statement(SqlState::PROTOCOL_VIOLATION.error(other.to_string())),
-        };
-        let mut payloads = FlightDataDecoder::new(reply.into_inner().map_err(FlightError::from))
-            .map_ok(|decoded| decoded.payload)
-            .map_err(failure);
-        let Ok(Some(DecodedPayload::Schema(schema))) = payloads.try_next().await else {
-            return Err(Failure::Lost);
-        };
-        let batches =
-            payloads.filter_map(|payload| {
-                future::ready(match payload {
-                    Ok(DecodedPayload::RecordBatch(batch)) => Some(Ok(batch)),
-                    Ok(_) => None,
-                    Err(Failure::Statement(error)) => Some(Err(error)),
-                    Err(_) => Some(Err(SqlState::CONNECTION_FAILURE
-                        .error("the connection ended before the last row"))),
-                })
-            });
-        Ok(Outcome::Rows(rows_from(schema, batches.boxed())))
     }
 
     pub(crate) fn cancel(&self) {
