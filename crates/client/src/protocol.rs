@@ -1,7 +1,7 @@
 //! What Plait adds to Flight SQL: a ticket that runs a statement in one round trip, and headers
 //! with its command tag, its error and the state of the transaction.
 
-use plaitdb::internal::completion;
+use plaitdb::internal::{DeclaredTypes, SqlType, completion, declared_types_of};
 use plaitdb::{Completion, Error, Outcome, SqlState, TransactionStatus};
 use serde::{Deserialize, Serialize};
 use tonic::metadata::{MetadataMap, MetadataValue};
@@ -18,6 +18,7 @@ pub const DIRECTORY_HEADER: &str = "plait-directory-bin";
 const REPORT_HEADER: &str = "plait-report-bin";
 /// gRPC's headers hold some kilobytes in all.
 const MOST_TEXT_BYTES: usize = 700;
+const MOST_TYPES: usize = 200;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -28,6 +29,8 @@ pub(crate) struct Report {
     command: Option<String>,
     /// The kind of statement, if it has rows.
     query: Option<String>,
+    /// The columns whose declared types say more than their Arrow types, by position.
+    types: Vec<(usize, SqlType)>,
     count: Option<u64>,
     sqlstate: Option<String>,
     message: String,
@@ -75,6 +78,16 @@ impl Report {
         completion(self.query.as_deref().unwrap_or("SELECT"), None).command()
     }
 
+    pub(crate) fn declared_types(&self, columns: usize) -> DeclaredTypes {
+        let declared = |column| {
+            self.types
+                .iter()
+                .find(|(position, _)| *position == column)
+                .map(|(_, declared)| declared.clone())
+        };
+        Some((0..columns).map(declared).collect())
+    }
+
     pub(crate) fn error(self) -> Error {
         let sqlstate = self
             .sqlstate
@@ -98,7 +111,23 @@ pub fn describe_outcome(outcome: &Outcome, transaction: TransactionStatus) -> Me
         ),
         Outcome::Rows(rows) => (None, Some(rows.completion(0).command().to_owned()), None),
     };
+    let declared = if let Outcome::Rows(rows) = outcome {
+        declared_types_of(rows)
+    } else {
+        None
+    };
+    let types = declared
+        .iter()
+        .flat_map(|all| all.iter())
+        .enumerate()
+        .filter_map(|(position, declared)| match declared {
+            Some(declared @ (SqlType::Decimal { .. } | SqlType::Varchar(_) | SqlType::Char(_))) => {
+                Some((position, declared.clone()))
+            }
+            _ => None,
+        });
     Report {
+        types: types.take(MOST_TYPES).collect(),
         transaction: Some(letter_of(transaction)),
         command,
         query,

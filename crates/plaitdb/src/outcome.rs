@@ -205,7 +205,8 @@ impl Rows {
         self
     }
 
-    pub(crate) fn with_declared(mut self, declared: DeclaredTypes) -> Self {
+    #[doc(hidden)]
+    pub fn with_declared(mut self, declared: DeclaredTypes) -> Self {
         self.declared = declared;
         self
     }

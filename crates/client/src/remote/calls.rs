@@ -146,7 +146,7 @@ impl Remote {
                 )
                 .await
             }
-            Request::RunForEach(rows) if rows.is_empty() => Ok(counted(0)),
+            Request::RunForEach([]) => Ok(counted(0)),
             Request::RunForEach(rows) => {
                 let update = CommandPreparedStatementUpdate {
                     prepared_statement_handle: handle_of(text).into(),
@@ -265,8 +265,11 @@ impl Remote {
                 Failure::Statement(error) => error,
                 _ => SqlState::CONNECTION_FAILURE.error("the connection ended before the last row"),
             });
+        let declared = report.declared_types(schema.fields().len());
         Ok(Outcome::Rows(
-            rows_from(schema, batches.boxed()).of_command(report.command()),
+            rows_from(schema, batches.boxed())
+                .of_command(report.command())
+                .with_declared(declared),
         ))
     }
 }

@@ -35,6 +35,8 @@ pub fn columns_of(schema: &Schema, declared: &DeclaredTypes) -> Vec<Column> {
         let declared = declared.as_ref().and_then(|all| all.get(position)?.clone());
         let sql_type = match (declared, field.data_type()) {
             (Some(declared), held) if declared.arrow() == *held => declared,
+            // As text comes from another process.
+            (Some(declared), DataType::Utf8) if declared.arrow().is_string() => declared,
             // Such as a rank.
             (_, DataType::UInt64) => SqlType::BigInt,
             (_, held) => match SqlType::for_arrow(held) {
