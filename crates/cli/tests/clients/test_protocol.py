@@ -306,5 +306,5 @@ def test_a_write_whose_rows_cannot_be_sent_is_undone(db, wire):
 def test_a_list_is_not_rounded_to_the_column_that_it_meets(db, wire):
     db.execute("CREATE TABLE u AS SELECT 1.23::numeric(10,2) AS price")
     count = parse("SELECT count(*) FROM u WHERE price = ANY($1)")
-    for text, expected in [(b"{1.234}", 0), (b"{1.230}", 1)]:
+    for text, expected in [(b"{1.234}", 0), (b"{1.230}", 1), (b"{1}", 0), (b"{NULL,1.23}", 1)]:
         assert wire.exchange(count, bind(text), execute(), SYNC).integers == [expected]

@@ -60,10 +60,7 @@ pub(super) fn unify_compared(exprs: &mut [&mut Expr], schema: &DFSchema) -> Resu
         .iter()
         .zip(&types)
         .filter_map(digits_of)
-        .reduce(|one, other| Digits {
-            whole: one.whole.max(other.whole),
-            scale: one.scale.max(other.scale),
-        });
+        .reduce(Digits::covering);
     if let Some(wide @ DataType::Decimal256(..)) = needed.map(Digits::exact_type) {
         for expr in exprs {
             **expr = std::mem::take(*expr).cast_to(&wide, schema)?;
@@ -224,14 +221,29 @@ pub(super) fn unify_with_items(list: &mut Expr, item: &mut Expr, schema: &DFSche
     let common = match list.get_type(schema)? {
         DataType::Utf8 if list.as_literal().is_some() && item_type.is_decimal() => SqlType::Numeric,
         DataType::Utf8 if list.as_literal().is_some() => SqlType::for_arrow(&item_type)?,
-        DataType::List(items)
-            if *items.data_type() == SqlType::Numeric.arrow() && item_type.is_decimal() =>
-        {
-            SqlType::Numeric
+        DataType::List(items) => {
+            let types = [items.data_type().clone(), item_type];
+            if !mixes_float_and_decimal(&types) {
+                if let Some(exact) = exact_common_decimal(&types) {
+                    *item = std::mem::take(item).cast_to(&exact, schema)?;
+                    *list =
+                        std::mem::take(list).cast_to(&DataType::new_list(exact, true), schema)?;
+                }
+                return Ok(());
+            }
+            SqlType::Double
         }
         _ => return Ok(()),
     };
     *item = cast_expr(std::mem::take(item), &common);
     *list = cast_expr(std::mem::take(list), &SqlType::List(Box::new(common)));
     Ok(())
+}
+
+fn exact_common_decimal(types: &[DataType; 2]) -> Option<DataType> {
+    let needed = Digits::of(&types[0])?.covering(Digits::of(&types[1])?);
+    types
+        .iter()
+        .any(DataType::is_decimal)
+        .then(|| needed.exact_type())
 }

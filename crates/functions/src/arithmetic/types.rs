@@ -41,6 +41,13 @@ impl Digits {
         })
     }
 
+    pub(crate) fn covering(self, other: Self) -> Self {
+        Self {
+            whole: self.whole.max(other.whole),
+            scale: self.scale.max(other.scale),
+        }
+    }
+
     /// The smallest decimal type that holds every such number.
     pub(crate) fn exact_type(self) -> DataType {
         let precision = (self.whole + self.scale).clamp(1, DECIMAL256_MAX_PRECISION.into()) as u8;
