@@ -5,6 +5,7 @@ from urllib.parse import quote, urlencode
 
 from sqlalchemy import exc, pool
 from sqlalchemy.dialects.postgresql.base import PGDialect, PGExecutionContext
+from sqlalchemy.dialects.postgresql.pg_catalog import INT2VECTOR
 from sqlalchemy.engine import URL
 
 import plaitdb
@@ -26,11 +27,21 @@ class ExecutionContext(PGExecutionContext):
         return super().create_default_cursor()
 
 
+class Int2Vector(INT2VECTOR):
+    """The catalog gives these as lists, or as PostgreSQL prints them: `0 0`."""
+
+    cache_ok = True
+
+    def result_processor(self, dialect: Any, coltype: Any) -> Any:
+        return lambda value: list(map(int, value.split())) if isinstance(value, str) else value
+
+
 class Dialect(PGDialect):
     name = "postgresql"
     driver = "plaitdb"
     default_paramstyle = "numeric_dollar"
     execution_ctx_cls = ExecutionContext
+    colspecs = PGDialect.colspecs | {INT2VECTOR: Int2Vector}
     supports_statement_cache = True
     supports_native_decimal = True
     supports_native_enum = False
