@@ -91,5 +91,7 @@ SELECT * FROM copied
 SELECT TRIM(BOTH FROM ' a '::text) AS a, TRIM(LEADING FROM ' b ') AS b, TRIM(TRAILING FROM ' c ') AS c, TRIM(BOTH 'x' FROM 'xdx') AS d
 SELECT timestamp '2024-02-28 12:00' + '1 day' AS later, timestamp '2024-02-28' + NULL AS unknown
 SELECT count(*) AS n FROM (VALUES (1.23::numeric(10,2), 7), (4.5, 8)) v (price, k) WHERE price = ANY('{1.234, 4.5}') AND k = ANY('{7,8}')
-SELECT price = ANY('{1.234, 4.5}'::numeric(38,3)[]) AS finer, price = ANY('{1, 4}'::numeric(38,0)[]) AS wider, k = ANY('{7.5, 8}'::numeric(38,30)[]) AS whole FROM (VALUES (1.23::numeric(10,2), 7), (4.5, 8), (4, 9)) v (price, k)
-SELECT d = ANY(ARRAY[0.5, 1.5]) AS found FROM (VALUES (1e300::float8), (0.5::float8)) v (d)
+SELECT k FROM (VALUES (1.23::numeric(10,2), 7), (4.5, 8), (4, 9)) v (price, k) WHERE price = ANY('{1.234, 4.5}'::numeric(38,3)[])
+SELECT k FROM (VALUES (1.23::numeric(10,2), 7), (4.5, 8), (4, 9)) v (price, k) WHERE price = ANY('{1, 4}'::numeric(38,0)[])
+SELECT k FROM (VALUES (1.23::numeric(10,2), 7), (4.5, 8), (4, 9)) v (price, k) WHERE k = ANY('{7.5, 8}'::numeric(38,30)[])
+SELECT d FROM (VALUES (1e300::float8), (0.5::float8)) v (d) WHERE d = ANY(ARRAY[0.5, 1.5])
