@@ -222,22 +222,33 @@ pub(super) fn unify_with_items(list: &mut Expr, item: &mut Expr, schema: &DFSche
         DataType::Utf8 if list.as_literal().is_some() && item_type.is_decimal() => SqlType::Numeric,
         DataType::Utf8 if list.as_literal().is_some() => SqlType::for_arrow(&item_type)?,
         DataType::List(items) => {
-            let types = [items.data_type().clone(), item_type];
-            if !mixes_float_and_decimal(&types) {
-                if let Some(exact) = exact_common_decimal(&types) {
-                    *item = std::mem::take(item).cast_to(&exact, schema)?;
-                    *list =
-                        std::mem::take(list).cast_to(&DataType::new_list(exact, true), schema)?;
-                }
-                return Ok(());
-            }
-            SqlType::Double
+            return unify_numbers(list, item, &[items.data_type().clone(), item_type], schema);
         }
         _ => return Ok(()),
     };
+    cast_with_items(list, item, common);
+    Ok(())
+}
+
+fn unify_numbers(
+    list: &mut Expr,
+    item: &mut Expr,
+    types: &[DataType; 2],
+    schema: &DFSchema,
+) -> Result<()> {
+    if mixes_float_and_decimal(types) {
+        cast_with_items(list, item, SqlType::Double);
+    } else if let Some(exact) = exact_common_decimal(types) {
+        // It may need 256 bits, which no `SqlType` has.
+        *item = std::mem::take(item).cast_to(&exact, schema)?;
+        *list = std::mem::take(list).cast_to(&DataType::new_list(exact, true), schema)?;
+    }
+    Ok(())
+}
+
+fn cast_with_items(list: &mut Expr, item: &mut Expr, common: SqlType) {
     *item = cast_expr(std::mem::take(item), &common);
     *list = cast_expr(std::mem::take(list), &SqlType::List(Box::new(common)));
-    Ok(())
 }
 
 fn exact_common_decimal(types: &[DataType; 2]) -> Option<DataType> {
