@@ -95,3 +95,7 @@ SELECT k FROM (VALUES (1.23::numeric(10,2), 7), (4.5, 8), (4, 9)) v (price, k) W
 SELECT k FROM (VALUES (1.23::numeric(10,2), 7), (4.5, 8), (4, 9)) v (price, k) WHERE price = ANY('{1, 4}'::numeric(38,0)[])
 SELECT k FROM (VALUES (1.23::numeric(10,2), 7), (4.5, 8), (4, 9)) v (price, k) WHERE k = ANY('{7.5, 8}'::numeric(38,30)[])
 SELECT d FROM (VALUES (1e300::float8), (0.5::float8)) v (d) WHERE d = ANY(ARRAY[0.5, 1.5])
+SELECT k FROM (VALUES ('1.00000000000000000001'::numeric(30,20), 1), ('1'::numeric(30,20), 2), ('25'::numeric(30,20), 3)) v (x, k) WHERE x = ANY('{1}')
+SELECT k FROM (VALUES ('1.00000000000000000001'::numeric(30,20), 1), ('1'::numeric(30,20), 2), ('25'::numeric(30,20), 3)) v (x, k) WHERE x = ANY('{1.00000000000000000001}')
+SELECT k FROM (VALUES ('1.00000000000000000001'::numeric(30,20), 1), ('1'::numeric(30,20), 2), ('25'::numeric(30,20), 3)) v (x, k) WHERE x = ANY('{NULL, "2.5e1", -3}')
+SELECT k FROM (VALUES ('1.00000000000000000001'::numeric(30,20), 1), ('1'::numeric(30,20), 2), ('25'::numeric(30,20), 3)) v (x, k) WHERE x = ANY('{}')

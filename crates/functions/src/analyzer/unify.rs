@@ -9,7 +9,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, TimeUnit};
 use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::{
-    Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Subquery, Union, Values,
+    Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Subquery, Union, Values, lit,
 };
 
 use crate::SqlType;
@@ -218,16 +218,33 @@ fn with_doubles(plan: &LogicalPlan, chosen: impl Fn(usize) -> bool) -> Result<Lo
 /// For `item = ANY(list)`. DataFusion reads no quoted list, and finds no type for two decimals of many digits.
 pub(super) fn unify_with_items(list: &mut Expr, item: &mut Expr, schema: &DFSchema) -> Result<()> {
     let item_type = item.get_type(schema)?;
-    let common = match list.get_type(schema)? {
-        DataType::Utf8 if list.as_literal().is_some() && item_type.is_decimal() => SqlType::Numeric,
-        DataType::Utf8 if list.as_literal().is_some() => SqlType::for_arrow(&item_type)?,
-        DataType::List(items) => {
-            return unify_numbers(list, item, &[items.data_type().clone(), item_type], schema);
+    if let Expr::Literal(ScalarValue::Utf8(text), _) = list {
+        if !item_type.is_decimal() {
+            cast_with_items(list, item, SqlType::for_arrow(&item_type)?);
+            return Ok(());
         }
-        _ => return Ok(()),
-    };
-    cast_with_items(list, item, common);
-    Ok(())
+        let items = quoted_decimals_type(text.as_deref().unwrap_or_default(), &item_type);
+        *list = cast_expr(std::mem::take(list), &SqlType::List(Box::new(items)));
+    }
+    match list.get_type(schema)? {
+        DataType::List(items) => {
+            unify_numbers(list, item, &[items.data_type().clone(), item_type], schema)
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Keeps as many places as the finest item would have if it were quoted alone.
+fn quoted_decimals_type(list: &str, other: &DataType) -> SqlType {
+    let scales = list
+        .split(['{', '}', ',', '"'])
+        .filter(|item| item.bytes().any(|byte| byte.is_ascii_digit()))
+        .filter_map(|item| Digits::of(&quoted_literal_type(&lit(item), other)?.arrow()))
+        .map(|digits| digits.scale as i8);
+    SqlType::Decimal {
+        precision: DECIMAL128_MAX_PRECISION,
+        scale: scales.max().unwrap_or(0),
+    }
 }
 
 fn unify_numbers(
