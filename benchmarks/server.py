@@ -32,6 +32,7 @@ import pyarrow  # type: ignore[import-untyped]
 HOST = "127.0.0.1"
 POSTGRES_BIN = Path(os.environ.get("PLAIT_POSTGRES_BIN") or "/usr/lib/postgresql/15/bin")
 PEER = "PostgreSQL 15"
+HEADING = "| Work | Plait | Peer | Peer's figure | Ratio | Target |\n|---|--:|---|--:|--:|---|"
 NOBODY = 65534
 CACHE_MB = 1024
 # For running statements, on top of the cache.
@@ -127,6 +128,7 @@ class Server(ABC):
 
 class Plait(Server):
     stop_signal = signal.SIGTERM
+    command: Sequence[str] = ["serve"]
 
     def __init__(self, directory: Path, scale: int, binary: Path) -> None:
         super().__init__(directory, scale)
@@ -136,7 +138,8 @@ class Plait(Server):
         data = self.directory / "data"
         listeners = ["--listen", f"{HOST}:0", "--flight", f"{HOST}:0"]
         memory = ["--buffer-pool", f"{CACHE_MB}MB", "--memory", f"{CACHE_MB + WORK_MB}MB"]
-        printed = self.launch([self.binary, "serve", data, *listeners, *memory], "\nReady\n")
+        command: list[str | Path] = [self.binary, *self.command, data, *listeners, *memory]
+        printed = self.launch(command, "\nReady\n")
         ports = dict(re.findall(r"(\w+)://admin@[\d.]+:(\d+)", printed))
         self.port, self.flight_port = int(ports["postgresql"]), int(ports["plait"])
         self.password = (data / "admin-password").read_text().strip()
@@ -152,6 +155,10 @@ class Plait(Server):
             table = cursor.execute(EVENTS).fetch_arrow_table()
             seconds = time.perf_counter() - started
         return table, seconds, seconds
+
+
+class Cluster(Plait):
+    command = ["cluster", "up", "--workers=2"]
 
 
 class Postgres(Server):
@@ -311,13 +318,16 @@ def print_rates(work: str, rates: Sequence[float], at_least: float) -> None:
     print_row(work, [f"{rate:.0f}/s" for rate in rates], PEER, ratio, target)
 
 
+def shown_time(seconds: float) -> str:
+    if seconds < 0.0005:
+        return f"{seconds * 1e6:.0f} µs"
+    return f"{seconds * 1000:.2f} ms" if seconds < 0.1 else f"{seconds:.2f} s"
+
+
 def print_times(work: str, times: Sequence[float], at_most: float | None, peer: str = PEER) -> None:
     ratio = times[0] / times[1]
     target = "none" if at_most is None else f"at most {at_most:g}: {verdict(ratio <= at_most)}"
-    shown = [
-        f"{seconds * 1000:.2f} ms" if seconds < 0.1 else f"{seconds:.2f} s" for seconds in times
-    ]
-    print_row(work, shown, peer, ratio, target)
+    print_row(work, [shown_time(seconds) for seconds in times], peer, ratio, target)
 
 
 def benchmark(plait: Server, postgres: Server, seconds: int, runs: int) -> None:
@@ -331,8 +341,7 @@ def benchmark(plait: Server, postgres: Server, seconds: int, runs: int) -> None:
         export(server)
         server.settle()
 
-    print("| Work | Plait | Peer | Peer's figure | Ratio | Target |")
-    print("|---|--:|---|--:|--:|---|")
+    print(HEADING)
     for clients in (1, 8, 64):
         [rates] = compare(servers, runs, partial(tpcb, clients=clients, seconds=seconds))
         print_rates(f"TPC-B-like, {clients} client{'s' if clients > 1 else ''}", rates, 1.3)
@@ -348,6 +357,27 @@ def benchmark(plait: Server, postgres: Server, seconds: int, runs: int) -> None:
     work = f"{plait.accounts / 1e6:g} M rows to Arrow over Flight SQL"
     print_times(work, converted, 0.2, f"psycopg from {PEER}")
     print_times("the same", fetched, None, "psycopg, only as far as tuples")
+
+
+def benchmark_cluster(cluster: Server, alone: Server, seconds: int, runs: int) -> None:
+    servers = [cluster, alone]
+    for server in servers:
+        server.start()
+        server.load()
+        select_only(server, 1)
+        server.settle()
+
+    def read_by_key(server: Server) -> list[float]:
+        return [1 / transact(server, "select-only", 1, seconds)[0]]
+
+    def transfer(server: Server) -> list[float]:
+        return [1 / tpcb(server, 1, seconds)[0]]
+
+    print(HEADING)
+    [times] = compare(servers, runs, read_by_key)
+    print_times("a read by key through the coordinator", times, 3, "`plait serve`")
+    [times] = compare(servers, runs, transfer)
+    print_times("a TPC-B-like transaction", times, None, "`plait serve`")
 
 
 def positive(text: str) -> int:
@@ -368,6 +398,7 @@ def main() -> None:
         help="where to put the databases (default: the temporary directory); it should be on a "
         f"real disk, and under root PostgreSQL must be able to reach it as user {NOBODY}",
     )
+    parser.add_argument("--cluster", action="store_true", help="compare 2 workers with plait serve")
     arguments = parser.parse_args()
     # They could redirect a client or change its settings.
     for name in [name for name in os.environ if name.startswith("PG")]:
@@ -377,13 +408,14 @@ def main() -> None:
 
     with tempfile.TemporaryDirectory(prefix="plait-server-", dir=arguments.directory) as name:
         directory = Path(name).resolve()
-        with (
-            closing(
-                Plait(directory / "plait", arguments.scale, arguments.plait.resolve())
-            ) as plait,
-            closing(Postgres(directory / "postgres", arguments.scale)) as postgres,
-        ):
-            benchmark(plait, postgres, arguments.seconds, arguments.runs)
+        binary = arguments.plait.resolve()
+        with closing(Plait(directory / "plait", arguments.scale, binary)) as plait:
+            if arguments.cluster:
+                with closing(Cluster(directory / "cluster", arguments.scale, binary)) as cluster:
+                    benchmark_cluster(cluster, plait, arguments.seconds, arguments.runs)
+            else:
+                with closing(Postgres(directory / "postgres", arguments.scale)) as postgres:
+                    benchmark(plait, postgres, arguments.seconds, arguments.runs)
 
 
 if __name__ == "__main__":

@@ -69,7 +69,7 @@ impl Workspace {
             workspace.add_table(
                 name.ok_or("a table without a name")?,
                 columns,
-                key.trim_end_matches([')', '\n']),
+                key.split(')').next().unwrap_or(key),
             );
         }
         if workspace.lacks("files") {

@@ -2,6 +2,7 @@
 
 mod answers;
 mod chart;
+mod cluster;
 mod engines;
 mod joins;
 mod loading;
@@ -73,6 +74,22 @@ enum Benchmark {
     },
     #[command(hide = true)]
     Peer { memory_bytes: usize },
+    /// TPC-H on workers, beside Ballista, one worker and no cluster
+    Cluster {
+        #[arg(long, default_value_t = 1.0)]
+        scale: f64,
+    },
+    /// The bytes that TPC-H sends between nodes, with Bloom joins and without
+    Traffic {
+        #[arg(long, default_value_t = 1.0)]
+        scale: f64,
+        #[arg(long, value_delimiter = ',', default_values_t = [2, 4, 8, 16], value_parser = clap::value_parser!(u16).range(1..))]
+        workers: Vec<u16>,
+    },
+    #[command(hide = true)]
+    Worker(cluster::WorkerArguments),
+    #[command(hide = true)]
+    Executor(cluster::ExecutorArguments),
     /// Reads and writes of single rows, beside SQLite
     Rows {
         /// The sizes of the table
@@ -150,6 +167,12 @@ fn main() -> Result<()> {
                 )
                 .await
             }
+            Benchmark::Cluster { scale } => cluster::speed(&setup, *scale).await,
+            Benchmark::Traffic { scale, workers } => {
+                cluster::traffic(&setup, *scale, workers).await
+            }
+            Benchmark::Worker(worker) => cluster::work(worker).await,
+            Benchmark::Executor(executor) => cluster::execute(executor).await,
             Benchmark::Rows { rows } => rows::benchmark(&setup.directory, rows, setup.runs).await,
             Benchmark::LogicTests { path, postgres } => {
                 logic_tests::run(path, postgres.as_deref()).await

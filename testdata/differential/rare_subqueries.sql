@@ -86,7 +86,7 @@ SELECT k, (SELECT count(*) FROM b WHERE b.k < cardinality(s.items)) AS n FROM (S
 SELECT id FROM a ORDER BY v DESC, id LIMIT (SELECT count(*) / 2 FROM a)
 SELECT id, v FROM a ORDER BY id LIMIT (SELECT min(k) FROM b) + 1 OFFSET (SELECT id FROM b ORDER BY id LIMIT 1)
 SELECT id FROM a ORDER BY id LIMIT (SELECT k FROM b WHERE false)
-SELECT id, (SELECT sum(v) FROM (SELECT v FROM b ORDER BY id LIMIT (SELECT count(*) FROM b WHERE b.k = a.k)) head) AS total FROM a
+SELECT id, (SELECT sum(v) FROM (SELECT v FROM b ORDER BY id LIMIT (SELECT count(*) FROM b WHERE b.k = a.k)) head) AS total FROM a ORDER BY id
 SELECT id, v::text LIKE ANY (SELECT k::text || '%' FROM b) AS p, v::text NOT ILIKE ANY (SELECT k::text || '%' FROM b WHERE b.id = a.id) AS q FROM a
 -- An order that only DISTINCT ON or an OFFSET needs.
 SELECT id, (SELECT DISTINCT ON (b.v) b.v FROM b WHERE b.k = a.k AND b.v > 0 ORDER BY b.v DESC LIMIT 1) AS top FROM a ORDER BY id

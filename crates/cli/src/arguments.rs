@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, value_parser};
 use plaitdb::OpenOptions;
 
+use crate::cluster::{ClusterCommand, CoordinatorArguments, WorkerArguments};
 use crate::output::Format;
 use crate::serve::ServeArguments;
 
@@ -48,11 +49,11 @@ pub(crate) struct Arguments {
 
     /// Memory for the buffer pool and statements together, such as 4GB [default: 80% of the machine's or its cgroup's]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, global = true)]
-    memory: Option<usize>,
+    pub memory: Option<usize>,
 
     /// The part of that memory which caches stored data [default: a quarter]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, global = true)]
-    buffer_pool: Option<usize>,
+    pub buffer_pool: Option<usize>,
 
     /// Threads that work on a statement [default: one for each core]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024), global = true)]
@@ -73,6 +74,13 @@ pub(crate) enum Command {
     },
     /// Open a database to PostgreSQL and Arrow Flight SQL clients, until SIGTERM or Ctrl-C
     Serve(Box<ServeArguments>),
+    /// Run a whole cluster on this machine
+    #[command(subcommand)]
+    Cluster(Box<ClusterCommand>),
+    /// Run a cluster's coordinator, which clients connect to
+    Coordinator(Box<CoordinatorArguments>),
+    /// Run one of a cluster's workers
+    Worker(Box<WorkerArguments>),
 }
 
 #[derive(Debug)]

@@ -4,6 +4,7 @@
 //! standard error.
 
 mod arguments;
+mod cluster;
 mod editor;
 mod interrupt;
 mod meta;
@@ -62,6 +63,15 @@ fn start(arguments: &Arguments, inputs: Vec<Input>) -> Result<u8, Error> {
         (Some(Command::Serve(server)), _) => runtime
             .block_on(serve::serve(server, options, arguments.threads))
             .map(|()| SUCCESS),
+        (Some(Command::Cluster(command)), _) => runtime
+            .block_on(cluster::up(command, arguments))
+            .map(|()| SUCCESS),
+        (Some(Command::Coordinator(node)), _) => runtime
+            .block_on(cluster::coordinator(node, options, arguments.threads))
+            .map(|()| SUCCESS),
+        (Some(Command::Worker(node)), _) => runtime
+            .block_on(cluster::worker(node, options))
+            .map(|()| SUCCESS),
         (None, database) => {
             let database = database.clone().unwrap_or_default();
             run_inputs(
@@ -111,4 +121,23 @@ fn check(runtime: &Runtime, options: OpenOptions, directory: &Path) -> Result<u8
         )),
     }
     Ok(if faults.is_empty() { SUCCESS } else { FAILURE })
+}
+
+/// What starts this program again. Where Python has started it, that is Python with the package.
+fn own_command() -> std::io::Result<std::process::Command> {
+    let program = std::env::current_exe()?;
+    let is_python = program
+        .file_name()
+        .is_some_and(|name| name.to_string_lossy().to_lowercase().starts_with("python"));
+    // A virtual environment is known by the name that its Python was started under.
+    let mut command = std::process::Command::new(
+        std::env::args_os()
+            .next()
+            .filter(|_| is_python)
+            .unwrap_or(program.into()),
+    );
+    if is_python {
+        command.args(["-m", "plaitdb"]);
+    }
+    Ok(command)
 }

@@ -2,11 +2,11 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::{Args, ValueEnum, value_parser};
-use plaitdb::{Error, OpenOptions, SqlState};
+use plaitdb::{Database, Error, OpenOptions, SqlState};
 use plaitdb_server::{PASSWORD_FILE, Server, ServerOptions};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -22,6 +22,13 @@ pub(crate) struct ServeArguments {
     #[arg(value_name = "DB")]
     database: PathBuf,
 
+    #[command(flatten)]
+    clients: ClientArguments,
+}
+
+/// How clients reach a server or a coordinator.
+#[derive(Debug, Args)]
+pub(crate) struct ClientArguments {
     /// Speak PostgreSQL's protocol on this HOST:PORT or PORT [default, unless --flight is given: 127.0.0.1:5432]
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     listen: Option<SocketAddr>,
@@ -72,17 +79,17 @@ pub(crate) struct ServeArguments {
 
     /// How to write the log, which goes to standard error
     #[arg(long, value_enum, default_value_t)]
-    log_format: LogFormat,
+    pub log_format: LogFormat,
 }
 
 #[derive(Clone, Copy, Debug, Default, ValueEnum)]
-enum LogFormat {
+pub(crate) enum LogFormat {
     #[default]
     Text,
     Json,
 }
 
-fn parse_address(text: &str) -> Result<SocketAddr, String> {
+pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
     match text.parse::<u16>() {
         Ok(port) => Ok((Ipv4Addr::LOCALHOST, port).into()),
         Err(_) => (text.to_socket_addrs().ok().and_then(Iterator::min))
@@ -101,7 +108,7 @@ fn with<T>(
     }
 }
 
-impl ServeArguments {
+impl ClientArguments {
     fn server_options(&self, threads: Option<u16>) -> ServerOptions {
         let usual = |port| {
             self.listen
@@ -155,7 +162,7 @@ impl ServeArguments {
         with(options, threads.map(usize::from), ServerOptions::threads)
     }
 
-    fn say_how_to_connect(&self, server: &Server) {
+    fn say_how_to_connect(&self, server: &Server, directory: &Path) {
         if let Some(address) = server.postgres_address() {
             note(format_args!(
                 "PostgreSQL clients:  psql postgresql://admin@{address}/plait"
@@ -181,7 +188,7 @@ impl ServeArguments {
                 "Metrics:             {scheme}://{address}/metrics"
             ));
         }
-        let password = self.database.join(PASSWORD_FILE);
+        let password = directory.join(PASSWORD_FILE);
         if self.trust_loopback {
             note("Everyone on this machine is let in as the administrator");
         } else if password.exists() {
@@ -191,6 +198,22 @@ impl ServeArguments {
             ));
         }
         note("Ready");
+    }
+
+    /// Serves `database` until `stop` ends. The first password goes into `directory`.
+    pub(crate) async fn serve_until<T>(
+        &self,
+        database: &Database,
+        directory: &Path,
+        threads: Option<u16>,
+        stop: impl Future<Output = T>,
+    ) -> Result<T, Error> {
+        let server = Server::start(database, directory, self.server_options(threads)).await?;
+        self.say_how_to_connect(&server, directory);
+        let outcome = stop.await;
+        tracing::info!("stopping");
+        server.stop().await;
+        Ok(outcome)
     }
 }
 
@@ -206,6 +229,20 @@ pub(crate) async fn serve(
             SqlState::INVALID_PARAMETER_VALUE.error("a server needs a database in a directory")
         );
     }
+    let stop = become_service(arguments.clients.log_format)?;
+    let database = options.open(&arguments.database)?;
+    arguments
+        .clients
+        .serve_until(&database, &arguments.database, threads, stop)
+        .await?;
+    database
+        .close()
+        .await
+        .inspect(|()| tracing::info!("stopped"))
+}
+
+/// Readies a process that runs unattended. The future ends when it is asked to stop.
+pub(crate) fn become_service(log_format: LogFormat) -> Result<impl Future<Output = ()>, Error> {
     let listen_for = |kind| signal(kind).map_err(|error| Error::io("listen for signals", &error));
     let (mut terminate, mut interrupt) = (
         listen_for(SignalKind::terminate())?,
@@ -218,30 +255,18 @@ pub(crate) async fn serve(
         .with_writer(io::stderr)
         .with_target(false)
         .log_internal_errors(false);
-    let _ = match arguments.log_format {
+    let _ = match log_format {
         LogFormat::Text => log.try_init(),
         LogFormat::Json => log.json().flatten_event(true).try_init(),
     };
     allow_all_descriptors();
 
-    let database = options.open(&arguments.database)?;
-    let server = Server::start(
-        &database,
-        &arguments.database,
-        arguments.server_options(threads),
-    )
-    .await?;
-    arguments.say_how_to_connect(&server);
-    tokio::select! {
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
-    }
-    tracing::info!("stopping");
-    server.stop().await;
-    database
-        .close()
-        .await
-        .inspect(|()| tracing::info!("stopped"))
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
 }
 
 /// The usual 1024 would be spent on sockets, and leave none for the database's files.

@@ -14,6 +14,7 @@ use crate::charge::ChargeExec;
 use crate::estimate::Estimator;
 use crate::exprs::{Plan, as_column};
 use crate::share::SharedExec;
+use crate::spread::{ExchangeExec, Senders};
 
 /// A plan as a tree, to be made before the plan runs and drawn after.
 ///
@@ -24,17 +25,19 @@ pub struct PlanTree {
     node: Plan,
     estimated_rows: f64,
     inputs: Vec<PlanTree>,
+    /// Whether it runs on a cluster's workers, whose counts stay there.
+    is_remote: bool,
 }
 
 impl PlanTree {
     pub fn new(plan: &Arc<dyn ExecutionPlan>) -> Result<Self> {
-        Self::estimated(plan, &mut Estimator::default())
+        Self::estimated(plan, false, &mut Estimator::default())
     }
 
-    fn estimated(plan: &Plan, estimator: &mut Estimator) -> Result<Self> {
+    fn estimated(plan: &Plan, is_remote: bool, estimator: &mut Estimator) -> Result<Self> {
         let mut children = plan.children();
         if let ([input], true) = (&children[..], only_moves_rows(plan)) {
-            return Self::estimated(input, estimator);
+            return Self::estimated(input, is_remote, estimator);
         }
         if plan
             .downcast_ref::<SharedExec>()
@@ -42,13 +45,18 @@ impl PlanTree {
         {
             children.clear();
         }
+        let exchange = plan.downcast_ref::<ExchangeExec>();
+        let are_remote = exchange.map_or(is_remote, |exchange| {
+            !matches!(exchange.senders, Senders::Coordinator)
+        });
         let inputs = children
             .into_iter()
-            .map(|child| Self::estimated(child, estimator));
+            .map(|child| Self::estimated(child, are_remote, estimator));
         Ok(Self {
             inputs: inputs.collect::<Result<_>>()?,
             estimated_rows: estimator.estimate(plan)?.rows,
             node: plan.clone(),
+            is_remote,
         })
     }
 
@@ -68,6 +76,7 @@ impl PlanTree {
         let metrics = self
             .node
             .metrics()
+            .filter(|_| !self.is_remote)
             .map(|metrics| metrics.aggregate_by_name());
         let rows = match metrics.as_ref().map(MetricsSet::output_rows) {
             Some(Some(rows)) => format!("rows={} ", grouped(rows)),
@@ -128,6 +137,11 @@ fn notes(metrics: &MetricsSet) -> Vec<String> {
             ));
         } else if let Some(what) = name.strip_suffix("_skipped").filter(|_| count > 0) {
             notes.push(format!("{what} skipped: {}", grouped(count)));
+        } else if name == "shuffled_bytes" {
+            notes.push(format!(
+                "rows sent between nodes: {}",
+                human_readable_size(count)
+            ));
         } else if name == "spilled_bytes" && count > 0 {
             notes.push(format!("spilled: {}", human_readable_size(count)));
         }

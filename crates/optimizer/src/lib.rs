@@ -20,6 +20,7 @@ mod runtime;
 mod scan;
 mod settings;
 mod share;
+mod spread;
 mod words;
 
 pub use codec::PlanCodec;
@@ -39,4 +40,8 @@ pub mod internal {
     pub use crate::rules::{JOIN_ORDER_RULE, with_own_operators};
     pub use crate::runtime::bytes_in_use;
     pub use crate::scan::{ScanInquiry, TableProfile, TableScan};
+    pub use crate::spread::{
+        BUCKETS, Delivery, Inbox, KeySet, Lanes, Placement, Received, RouteExec, Routing, Shards,
+        Stage, Tap, WorkerSet, Workers, bucket_of, placement_hashes, rows_by_worker, worker_of,
+    };
 }

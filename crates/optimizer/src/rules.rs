@@ -21,6 +21,7 @@ use crate::exprs::{Plan, columns, project_as};
 use crate::join::JoinParts;
 use crate::order::order_joins;
 use crate::share::share_subplans;
+use crate::spread::spread_plan;
 
 /// The rule after which joins have their order and their sides.
 #[doc(hidden)]
@@ -77,6 +78,9 @@ pub fn with_optimizer(mut builder: SessionStateBuilder) -> SessionStateBuilder {
         "plait_operators",
         |plan, options, _| use_operators(plan, options),
     );
+    insert("SanityCheckPlan", 0, "plait_spread", |plan, options, _| {
+        spread_plan(plan, options.bloom_joins)
+    });
     insert(
         "SanityCheckPlan",
         0,

@@ -11,6 +11,7 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use crate::bloom::KeyFilterInput;
 use crate::exprs::Plan;
+use crate::spread::Shards;
 
 pub struct TableProfile {
     pub statistics: Statistics,
@@ -36,6 +37,11 @@ pub trait TableScan: Any + Send + Sync {
 
     /// A limit on its rows that the filters do not show.
     fn most_rows(&self) -> Option<f64> {
+        None
+    }
+
+    /// `None` unless the table is spread over a cluster.
+    fn shards(&self) -> Option<Shards> {
         None
     }
 

@@ -14,6 +14,7 @@ use plaitdb_storage::{Options, Store, StoreOptions};
 use plaitdb_tables::{SqlResult, TableCodec, Tables, WriteLimits, run_blocking};
 
 use crate::internal::Login;
+use crate::internal::Role;
 use crate::options::Resources;
 use crate::session::Binding;
 use crate::session::expressions::compile_check;
@@ -52,10 +53,19 @@ impl Database {
         Self::open(":memory:")
     }
 
-    pub(crate) fn start(disk: Arc<dyn Disk>, resources: &Resources) -> Result<Self> {
+    pub(crate) fn start(disk: Arc<dyn Disk>, resources: &Resources, role: Role) -> Result<Self> {
+        let (network, arbiter) = match role {
+            Role::Alone => (None, None),
+            Role::Coordinator(network) => (Some(network), None),
+            Role::Worker(arbiter) => (None, Some(arbiter)),
+        };
         let write_bytes = (resources.working_bytes / 2).min(MOST_WRITE_BYTES);
         let options = StoreOptions::default()
-            .engine(Options::default().buffer_pool_bytes(resources.buffer_pool_bytes))
+            .engine(
+                Options::default()
+                    .buffer_pool_bytes(resources.buffer_pool_bytes)
+                    .arbiter(arbiter),
+            )
             .freezing(resources.freezing)
             .version_memory_bytes(write_bytes / 4);
         let limits = WriteLimits {
@@ -67,7 +77,7 @@ impl Database {
         let built_in = template.clone();
         let compile =
             Box::new(move |text: &str, schema: &Schema| compile_check(&built_in, text, schema));
-        let tables = Tables::open(Store::open(disk, options).sql()?, limits, compile)?;
+        let tables = Tables::open(Store::open(disk, options).sql()?, limits, compile, network)?;
         Ok(Self {
             shared: Arc::new(Shared {
                 tables,
@@ -133,12 +143,19 @@ impl Database {
             "short_path_statements",
             self.shared.short_statements.load(Relaxed),
         );
+        let of_cluster = self.tables().cluster().into_iter().flat_map(|cluster| {
+            [
+                ("shuffle_bytes", cluster.network().bytes_sent()),
+                ("open_commit_decisions", cluster.open_decisions() as u64),
+            ]
+        });
         self.tables()
             .store()
             .counters()
             .values()
             .into_iter()
             .chain([short])
+            .chain(of_cluster)
             .collect()
     }
 

@@ -16,6 +16,7 @@ pub use plaitdb_tables::{
 use tokio::runtime::Handle;
 
 pub use crate::copy::{CsvOptions, Records, append_csv_field, end_of_last_record};
+pub use crate::options::default_memory_bytes;
 pub use crate::outcome::panicked;
 pub use crate::session::CATALOG_NAME;
 pub use crate::session::postgres::{
@@ -187,4 +188,34 @@ pub fn completion(command: &str, rows: Option<u64>) -> Completion {
         .find(|known| **known == command)
         .unwrap_or(&"DONE");
     Completion { command, rows }
+}
+
+/// It marks the directory of a cluster's node.
+pub const NODE_FILE: &str = "node.json";
+/// Within the directory of a cluster on one machine.
+pub const COORDINATOR_DIRECTORY: &str = "coordinator";
+
+pub use plaitdb_storage::{Arbiter, Error as StorageError};
+
+pub enum Role {
+    Alone,
+    Coordinator(Arc<dyn plaitdb_tables::Network>),
+    Worker(Arc<dyn Arbiter>),
+}
+
+pub fn open_as(
+    options: &crate::OpenOptions,
+    directory: &std::path::Path,
+    role: Role,
+) -> Result<Database> {
+    options.open_as(directory, role)
+}
+
+pub fn tables_of(database: &Database) -> &Arc<plaitdb_tables::Tables> {
+    database.tables()
+}
+
+/// What every session starts from.
+pub fn template_of(database: &Database) -> &datafusion::execution::SessionState {
+    database.template()
 }

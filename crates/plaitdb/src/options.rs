@@ -7,6 +7,7 @@ use std::sync::Arc;
 use plaitdb_storage::disk::{Disk, LocalDisk, MemoryDisk};
 use plaitdb_tables::SqlResult;
 
+use crate::internal::{COORDINATOR_DIRECTORY, NODE_FILE, Role};
 use crate::{Database, Result, SqlState};
 
 const MEBIBYTE: usize = 1 << 20;
@@ -96,6 +97,24 @@ impl OpenOptions {
     /// The path `:memory:` opens a new database that is never stored.
     pub fn open(&self, directory: impl AsRef<Path>) -> Result<Database> {
         let directory = directory.as_ref();
+        let node = [directory.to_owned(), directory.join("..")]
+            .into_iter()
+            .find(|place| place.join(NODE_FILE).exists());
+        if node.is_some()
+            || directory
+                .join(COORDINATOR_DIRECTORY)
+                .join(NODE_FILE)
+                .exists()
+        {
+            let message = format!("\"{}\" belongs to a cluster", directory.display());
+            return Err(SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE
+                .error(message)
+                .with_detail("Start the cluster, and connect to its coordinator."));
+        }
+        self.open_as(directory, Role::Alone)
+    }
+
+    pub(crate) fn open_as(&self, directory: &Path, role: Role) -> Result<Database> {
         let mut resources = self.resources()?;
         if !self.create
             && directory
@@ -114,18 +133,18 @@ impl OpenOptions {
                 Arc::new(LocalDisk::new(directory).sql()?)
             }
         };
-        Database::start(disk, &resources)
+        Database::start(disk, &resources, role)
     }
 
     /// Opens a database on any disk, such as one that injects faults.
     #[doc(hidden)]
     pub fn open_disk(&self, disk: Arc<dyn Disk>) -> Result<Database> {
-        Database::start(disk, &self.resources()?)
+        Database::start(disk, &self.resources()?, Role::Alone)
     }
 
     fn resources(&self) -> Result<Resources> {
         let refuse = |message: String| Err(SqlState::INVALID_PARAMETER_VALUE.error(message));
-        let memory = self.memory_bytes.unwrap_or_else(|| machine_bytes() / 5 * 4);
+        let memory = self.memory_bytes.unwrap_or_else(default_memory_bytes);
         let pool = self
             .buffer_pool_bytes
             .unwrap_or((memory / 4).max(SMALLEST_POOL_BYTES));
@@ -181,4 +200,8 @@ fn machine_bytes() -> usize {
         })
         .filter_map(|path| first_number(&path))
         .fold(installed.unwrap_or(FALLBACK_MACHINE_BYTES), usize::min)
+}
+
+pub fn default_memory_bytes() -> usize {
+    machine_bytes() / 5 * 4
 }

@@ -5,11 +5,15 @@
 pub struct FileId(pub u64);
 
 /// Names an index. It outlives the file that holds its tree, which a bulk build replaces.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub struct TreeId(pub u64);
 
 /// Names a table: a heap file and its segments.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub struct TableId(pub u64);
 
 /// Names a counter that lives outside transactions.
@@ -21,5 +25,7 @@ pub struct SequenceId(pub u64);
 pub struct ColumnId(pub u32);
 
 /// Names a row within its table. Neither updating nor freezing a row changes its id.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub struct RowId(pub u64);

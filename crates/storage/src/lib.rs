@@ -23,7 +23,7 @@ mod page;
 mod pool;
 mod tree;
 
-pub use engine::Options;
+pub use engine::{Arbiter, Options};
 pub(crate) use engine::{Engine, NewFile, OwnedFile, Txn};
 pub use page::MAX_KEY_BYTES;
 pub use tree::Direction;

@@ -34,6 +34,11 @@ impl Tables {
             faults.extend(outcome.err());
         }
         // Damage to a file is met again by every reader of it.
+        faults.extend(
+            self.cluster()
+                .into_iter()
+                .flat_map(|cluster| cluster.check_workers()),
+        );
         let mut seen = HashSet::new();
         faults.retain(|fault| seen.insert(fault.to_string()));
         faults

@@ -23,10 +23,12 @@ use prost::Message;
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::IndexDefinition;
+use crate::index::plan_read;
 use crate::index::{IndexJoinExec, IndexScanExec, Lookup, Pass, SentPass};
 use crate::runs::Runs;
 use crate::scan::{ScanExec, TableRead};
 use crate::session::Session;
+use crate::session::{RowLock, Statement};
 
 type Plan = Arc<dyn ExecutionPlan>;
 type Converter<'a> = &'a dyn PhysicalProtoConverterExtension;
@@ -35,6 +37,7 @@ type Converter<'a> = &'a dyn PhysicalProtoConverterExtension;
 #[derive(Serialize, Deserialize)]
 struct Sent {
     table: u64,
+    lock: Option<RowLock>,
     schema: Vec<u8>,
     projection: Vec<usize>,
     filters: Vec<Vec<u8>>,
@@ -65,6 +68,8 @@ pub struct TableCodec {
     session: Arc<Session>,
     /// Shared by the scans that it has decoded, so that those of one run read one snapshot.
     runs: Mutex<Weak<Runs>>,
+    /// The attempt whose stages it carries between a coordinator and a worker.
+    statement: Option<Arc<Statement>>,
 }
 
 impl TableCodec {
@@ -72,6 +77,14 @@ impl TableCodec {
         Self {
             session,
             runs: Mutex::default(),
+            statement: None,
+        }
+    }
+
+    pub fn for_stages_of(statement: &Arc<Statement>) -> Self {
+        Self {
+            statement: Some(statement.clone()),
+            ..Self::new(statement.session.clone())
         }
     }
 
@@ -143,11 +156,12 @@ impl TableCodec {
 impl PhysicalExtensionCodec for TableCodec {
     fn try_encode(&self, node: Plan, out: &mut Vec<u8>, converter: Converter) -> Result<()> {
         let (read, way) = self.way(&node, converter)?;
-        if read.lock.is_some() {
+        if read.lock.is_some() && self.statement.is_none() {
             return not_impl_err!("serializing a plan that locks rows");
         }
         let sent = Sent {
             table: read.table.id().0,
+            lock: read.lock,
             schema: protobuf::Schema::try_from(read.table_schema.as_ref())?.encode_to_vec(),
             projection: read.projection.clone(),
             filters: read
@@ -177,25 +191,39 @@ impl PhysicalExtensionCodec for TableCodec {
             )
         };
         let schema = Schema::try_from(&protobuf::Schema::decode(&*sent.schema).map_err(damaged)?)?;
-        let table = self
-            .session
-            .catalog()
-            .table_by_id(TableId(sent.table))
-            .cloned();
+        let catalog = self.statement.as_ref().map_or_else(
+            || Ok(self.session.catalog()),
+            |statement| statement.catalog_to_read(),
+        )?;
+        // A read that locks has its rows' ids as a last column.
+        let stored = schema
+            .fields()
+            .split_last()
+            .filter(|_| sent.lock.is_some())
+            .map_or(&schema.fields()[..], |(_, stored)| stored);
+        let table = catalog.table_by_id(TableId(sent.table)).cloned();
         let table = table
-            .filter(|table| *table.schema() == schema)
+            .filter(|table| table.schema().fields()[..] == *stored)
             .ok_or_else(changed)?;
         let filters = sent
             .filters
             .iter()
             .map(|filter| expr(filter, &schema))
             .collect::<Result<_>>()?;
-        let read = Arc::new(TableRead::decoded(
+        let mut read = TableRead::decoded(
             self.runs(),
             table,
+            Arc::new(schema),
             sent.projection,
             filters,
-        )?);
+        )?;
+        let view = self
+            .statement
+            .as_ref()
+            .map(|statement| read.join(statement, sent.lock))
+            .transpose()?
+            .flatten();
+        let read = Arc::new(read);
         let index = |id: u64| -> Result<IndexDefinition> {
             let mut indexes = read.table.indexes().iter();
             indexes
@@ -216,7 +244,7 @@ impl PhysicalExtensionCodec for TableCodec {
                     .with_dictionaries(&dictionaries);
                 let input = |(number, column)| KeyFilterInput::new(number, column, &scan.schema());
                 scan.key_filters = key_filters.into_iter().map(input).collect();
-                Arc::new(scan)
+                plan_read(scan, view.as_ref().filter(|_| dictionaries.is_empty()))?
             }
             (Way::Index { passes, entries }, []) => {
                 let passes = passes

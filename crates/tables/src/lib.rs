@@ -17,25 +17,28 @@ mod runs;
 mod scan;
 mod sequences;
 mod session;
+mod shard;
+mod spread;
 mod tables;
 mod write;
 
 pub use catalog::{
-    Catalog, Check, ColumnDefinition, DEFAULT_SCHEMA, ForeignKey, INFORMATION_SCHEMA, Identity,
-    IndexDefinition, IndexKind, POSTGRES_SCHEMA, Powers, Privilege, ReferentialAction, Relation,
-    RelationKind, RelationName, Rights, SYSTEM_SCHEMA, Securable, SequenceDefinition,
+    Catalog, Check, ColumnDefinition, DEFAULT_SCHEMA, Distribution, ForeignKey, INFORMATION_SCHEMA,
+    Identity, IndexDefinition, IndexKind, POSTGRES_SCHEMA, Powers, Privilege, ReferentialAction,
+    Relation, RelationKind, RelationName, Rights, SYSTEM_SCHEMA, Securable, SequenceDefinition,
     SequenceOptions, TableDefinition, User, ViewDefinition, ViewSource,
 };
 pub use codec::TableCodec;
 pub use control::{Progress, StatementControl};
 pub use define::{
     AccessChange, Alteration, Constraint, ConstraintRule, Definition, NewColumn, NewTable,
-    UserOptions,
+    Placement, UserOptions,
 };
 pub use error::SqlResult;
 pub use formula::{Formula, datum_of, keep_where, rows_of};
 pub use index::{
-    Conditions, IndexCursor, IndexJoinExec, IndexPath, IndexScanExec, UseIndexes, describe_key,
+    Conditions, IndexCursor, IndexJoinExec, IndexPath, IndexScanExec, ShortCursor, UseIndexes,
+    describe_key,
 };
 pub use provider::{PlaitTable, ROW_ID_COLUMN};
 pub use scan::{AmbiguousFilterGuard, ScanExec};
@@ -43,6 +46,9 @@ pub use session::{
     Access, IsolationLevel, Mode, Pause, RowLock, Scope, SearchPath, Session, Settings, Statement,
     Step, TransactionInfo, TransactionOptions, TransactionStatus,
 };
+pub use shard::{InDoubt, Reply, Shard, TaskRunner};
+pub use spread::protocol::{decode, encode};
+pub use spread::{Cluster, Link, Network, WorkerInfo, watch_cluster};
 pub use tables::{Condition, ConditionCompiler, Tables, WriteLimits, run_blocking};
 pub use write::{
     Change, Changed, OnConflict, RowChanges, RowFunction, RowSink, WriteExec, Writer,

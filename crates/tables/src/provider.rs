@@ -21,6 +21,7 @@ use crate::runs::Runs;
 use crate::scan::{ScanExec, TableRead, table_statistics};
 use crate::session::{self, RowLock};
 use crate::write::{Change, RowSink, WriteExec};
+use datafusion::logical_expr::ScalarUDF;
 
 /// The column that statements add to a scan, after all others, to lock or change its rows.
 pub const ROW_ID_COLUMN: &str = "__plait_row_id";
@@ -131,6 +132,14 @@ impl TableProvider for PlaitTable {
         &self,
         filters: &[&Expr],
     ) -> Result<Vec<TableProviderFilterPushDown>> {
+        let cluster = self
+            .session
+            .tables
+            .cluster()
+            .filter(|_| self.definition.is_spread());
+        let workers_lack = |function: Arc<ScalarUDF>| {
+            cluster.is_some_and(|cluster| !cluster.network().has_function(&function))
+        };
         let needs_more_than_the_row = |expr: &Expr| {
             Ok(expr.is_volatile_node()
                 || matches!(
@@ -141,7 +150,7 @@ impl TableProvider for PlaitTable {
                         | Expr::SetComparison(_)
                         | Expr::OuterReferenceColumn(..)
                 )
-                || matches!(expr, Expr::ScalarFunction(call) if call.func.as_async().is_some()))
+                || matches!(expr, Expr::ScalarFunction(call) if call.func.as_async().is_some() || workers_lack(call.func.clone())))
         };
         let support = |filter: &&Expr| {
             Ok(match filter.exists(needs_more_than_the_row)? {

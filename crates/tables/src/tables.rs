@@ -16,6 +16,8 @@ use crate::error::SqlResult;
 use crate::runs::PlanRegistry;
 use crate::sequences::Sequences;
 use crate::session::{Commits, Session, Transaction, TransactionInfo};
+use crate::spread::protocol::Chore;
+use crate::spread::{Cluster, Network};
 
 /// What one writing statement may use.
 #[derive(Clone, Copy, Debug)]
@@ -45,6 +47,8 @@ pub struct Tables {
     pub(crate) sequences: Sequences,
     pub(crate) commits: Arc<Commits>,
     pub(crate) plans: PlanRegistry,
+    /// Only on a coordinator.
+    pub(crate) cluster: Option<Arc<Cluster>>,
     pub(crate) last_session: AtomicU64,
     pub(crate) transactions: Mutex<BTreeMap<u64, Weak<Transaction>>>,
 }
@@ -54,10 +58,14 @@ impl Tables {
         store: Store,
         limits: WriteLimits,
         compile: ConditionCompiler,
+        network: Option<Arc<dyn Network>>,
     ) -> Result<Arc<Self>, Error> {
         store.attach(Arc::new(Catalog::load(&store)?));
         let tables = Arc::new(Self {
             sequences: Sequences::new(store.clone()),
+            cluster: network
+                .map(|network| Cluster::open(network, &store))
+                .transpose()?,
             store,
             limits,
             compile,
@@ -94,7 +102,10 @@ impl Tables {
 
     /// Freezes and compacts one table and its indexes, or else all, and gives free space back.
     pub fn vacuum(&self, table: Option<&TableDefinition>) -> Result<(), Error> {
-        self.store.vacuum(table.map(TableDefinition::id)).sql()
+        let id = table.map(TableDefinition::id);
+        self.store.vacuum(id).sql()?;
+        self.cluster()
+            .map_or(Ok(()), |cluster| cluster.do_chore(Chore::Vacuum(id)))
     }
 
     /// Renews the statistics and the sample of one table, or else of all.
@@ -104,7 +115,10 @@ impl Tables {
         let chosen = all.filter(|id| table.is_none_or(|table| table.id() == *id));
         // One that has been dropped since needs no statistics.
         let mut views = chosen.filter_map(|id| snapshot.clone().into_table(id).ok());
-        views.try_for_each(|view| view.analyze().sql())
+        views.try_for_each(|view| view.analyze().sql())?;
+        self.cluster().map_or(Ok(()), |cluster| {
+            cluster.do_chore(Chore::Analyze(table.map(TableDefinition::id)))
+        })
     }
 
     /// Waits for the commits under way. Transactions that are still open are rolled back.

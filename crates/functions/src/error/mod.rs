@@ -130,6 +130,18 @@ impl SqlState {
     }
 }
 
+impl serde::Serialize for SqlState {
+    fn serialize<S: serde::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_str(self.0)
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for SqlState {
+    fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        Ok(Self::from_code(&String::deserialize(input)?).unwrap_or(Self::INTERNAL_ERROR))
+    }
+}
+
 impl fmt::Display for SqlState {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(self.0)
@@ -137,7 +149,7 @@ impl fmt::Display for SqlState {
 }
 
 /// Why a statement failed. A statement that fails changes nothing.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Error {
     sqlstate: SqlState,
     message: String,

@@ -51,7 +51,7 @@ impl GroupSpec {
     }
 
     /// The first stage, which gives states, and the second, which takes them.
-    pub(super) fn stages(&self) -> Result<[Self; 2]> {
+    pub(crate) fn stages(&self) -> Result<[Self; 2]> {
         let first = Self {
             gives_states: true,
             schema: Self::state_schema(&self.schema, self.keys.len(), &self.calls)?,
@@ -76,7 +76,7 @@ impl GroupSpec {
     }
 
     /// The positions among the keys of those that tell groups apart.
-    pub(super) fn deciding_keys(&self) -> Vec<usize> {
+    pub(crate) fn deciding_keys(&self) -> Vec<usize> {
         (0..self.keys.len())
             .filter(|key| !self.keys[*key].is_determined)
             .collect()

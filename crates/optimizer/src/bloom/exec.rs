@@ -115,3 +115,9 @@ impl ExecutionPlan for BloomFilterExec {
         ))
     }
 }
+
+/// The input of `plan` if that only applies filters, and otherwise `plan` itself.
+pub(crate) fn beneath_filters(plan: &Plan) -> &Plan {
+    plan.downcast_ref::<BloomFilterExec>()
+        .map_or(plan, |filters| &filters.input)
+}

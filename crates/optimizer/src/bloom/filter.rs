@@ -7,6 +7,7 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
 
 use crate::runtime::hash_rows;
+use crate::spread::fingerprints;
 use crate::words::{Words, scramble, test_each};
 
 /// With four bits set in one word, about one absent key in 200 passes.
@@ -103,6 +104,8 @@ enum Members {
     All,
     Bitmap(Bitmap),
     Bloom(Bloom),
+    /// A filter of the keys' hashes.
+    Fingerprints(Box<KeyFilter>),
 }
 
 impl KeyFilter {
@@ -155,9 +158,18 @@ impl KeyFilter {
         })
     }
 
+    pub(crate) fn over_fingerprints(self) -> Self {
+        Self {
+            bounds: None,
+            members: Members::Fingerprints(Box::new(self)),
+            few: None,
+        }
+    }
+
     pub(crate) fn bytes(&self) -> usize {
         match &self.members {
             Members::All => 0,
+            Members::Fingerprints(inner) => inner.bytes(),
             Members::Bitmap(bitmap) => size_of_val(bitmap.words.as_slice()),
             Members::Bloom(bloom) => size_of_val(bloom.0.as_slice()),
         }
@@ -211,6 +223,7 @@ impl KeyFilter {
     /// A bit for each of `values`, which is clear only if it is no key.
     pub fn test(&self, values: &ArrayRef) -> Result<BooleanBuffer> {
         let passes = match (&self.members, Words::of(values), self.bounds) {
+            (Members::Fingerprints(inner), ..) => inner.test(&fingerprints(values)?)?,
             (Members::Bitmap(bitmap), Some(words), _) => bitmap.test(&words.values),
             (Members::All, Some(words), Some((low, high))) => {
                 test_each(&words.values, |value| (low <= value) & (value <= high))

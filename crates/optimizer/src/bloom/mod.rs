@@ -9,7 +9,7 @@ mod filter;
 mod input;
 mod rule;
 
-pub(crate) use exec::BloomFilterExec;
+pub(crate) use exec::{BloomFilterExec, beneath_filters};
 pub(crate) use filter::Bitmap;
 pub use filter::KeyFilter;
 pub(crate) use input::publish;

@@ -17,12 +17,14 @@ use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::union::UnionExec;
 
+use super::beneath_filters;
 use super::{BloomFilterExec, KeyFilterInput};
 use crate::aggregate::GroupExec;
 use crate::exprs::{Plan, as_column};
 use crate::join::JoinExec;
 use crate::scan::table_scan;
 use crate::share::{SharedExec, Sharing};
+use crate::spread::{ExchangeExec, Movement, Senders};
 
 #[derive(Clone, Copy)]
 struct Offer {
@@ -30,12 +32,16 @@ struct Offer {
     column: usize,
     /// Whether any work lies between here and the join, which a filter could spare.
     spares_work: bool,
+    /// Whether it may go to another stage of a cluster's plan.
+    may_travel: bool,
 }
 
 #[derive(Default)]
 struct Placement {
     /// By number, from one.
     is_taken: Vec<bool>,
+    /// The filters that have passed an exchange.
+    travelled: Vec<u32>,
     /// Each shared subplan, and the same with its filters.
     sharings: Vec<(Arc<Sharing>, Arc<Sharing>)>,
 }
@@ -76,6 +82,10 @@ impl Placement {
                 Some(offer) => passed.push(offer),
                 None => stopped.push(offer),
             }
+        }
+        if plan.is::<ExchangeExec>() {
+            self.travelled
+                .extend(passed.iter().map(|offer| offer.number));
         }
         let placed = plan.map_children(|child| {
             let placed = self.place(child.clone(), passed.clone())?;
@@ -127,10 +137,16 @@ impl Placement {
                 number,
                 column: key.probe,
                 spares_work: false,
+                may_travel: spec.ships_keys,
             });
         }
-        let build = self.place(join.build.clone(), to_build)?;
+        let mut build = self.place(join.build.clone(), to_build)?;
         let probe = self.place(join.probe.clone(), to_probe)?;
+        if numbers.iter().any(|number| self.travelled.contains(number))
+            && !beneath_filters(&build).is::<ExchangeExec>()
+        {
+            build = ExchangeExec::plan(build, Movement::Keep, Senders::Readers);
+        }
         let mut spec = spec.as_ref().clone();
         for (key, number) in spec.keys.iter_mut().zip(numbers) {
             key.filter = self.is_taken[number as usize - 1].then_some(number);
@@ -177,7 +193,12 @@ fn pass_through(plan: &Plan, offer: Offer) -> Option<Offer> {
         (kept.map_or(offer.column, |kept| kept[offer.column]), true)
     } else if let Some(groups) = plan.downcast_ref::<GroupExec>() {
         (groups.spec.keys.get(offer.column)?.column, true)
-    } else if plan.is::<RepartitionExec>() {
+    } else if plan.is::<RepartitionExec>()
+        || (offer.may_travel
+            && plan
+                .downcast_ref()
+                .is_some_and(ExchangeExec::is_between_workers))
+    {
         (offer.column, true)
     } else if plan.is::<CoalescePartitionsExec>()
         || plan.is::<CooperativeExec>()

@@ -6,7 +6,7 @@ use prost::{Message, Oneof};
 
 #[derive(Clone, PartialEq, Message)]
 pub(super) struct Node {
-    #[prost(oneof = "Kind", tags = "1, 2, 3, 4, 5, 6")]
+    #[prost(oneof = "Kind", tags = "1, 2, 3, 4, 5, 6, 7")]
     pub(super) kind: Option<Kind>,
 }
 
@@ -22,6 +22,8 @@ pub(super) enum Kind {
     Shared(Schema),
     #[prost(message, tag = "6")]
     Charge(()),
+    #[prost(message, tag = "7")]
+    Receive(Receive),
     /// As the other codec wrote it.
     #[prost(bytes, tag = "5")]
     Other(Vec<u8>),
@@ -78,4 +80,14 @@ pub(super) struct BloomFilter {
     pub(super) numbers: Vec<u32>,
     #[prost(uint32, repeated, tag = "2")]
     pub(super) columns: Vec<u32>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(super) struct Receive {
+    #[prost(uint32, tag = "1")]
+    pub(super) stage: u32,
+    #[prost(uint32, tag = "2")]
+    pub(super) partitions: u32,
+    #[prost(message, optional, tag = "3")]
+    pub(super) schema: Option<Schema>,
 }

@@ -19,6 +19,7 @@ use crate::charge::ChargeExec;
 use crate::exprs::{Plan, column, columns_read, inputs};
 use crate::join::{JoinExec, JoinParts};
 use crate::share::SharedExec;
+use crate::spread::ReceiveExec;
 
 type Converter<'a> = &'a dyn PhysicalProtoConverterExtension;
 
@@ -72,6 +73,12 @@ pub(super) fn encode(
                     .map(|filter| filter.column() as u32)
                     .collect(),
             })
+        } else if let Some(receive) = node.downcast_ref::<ReceiveExec>() {
+            Kind::Receive(messages::Receive {
+                stage: receive.stage as u32,
+                partitions: node.properties().partitioning.partition_count() as u32,
+                schema: Some(node.schema().as_ref().try_into()?),
+            })
         } else if node.is::<ChargeExec>() {
             Kind::Charge(())
         } else if node.is::<SharedExec>() {
@@ -124,6 +131,14 @@ pub(super) fn decode(
 ) -> Result<Plan> {
     if let Kind::Join(join) = kind {
         return decode_join(*join, inputs(children)?, context, converter);
+    }
+    if let Kind::Receive(receive) = kind {
+        let schema = Arc::new((&receive.schema.ok_or_else(damaged)?).try_into()?);
+        return Ok(ReceiveExec::plan(
+            receive.stage as usize,
+            schema,
+            receive.partitions as usize,
+        ));
     }
     let [input] = inputs(children)?;
     let schema = input.schema();
@@ -181,7 +196,7 @@ pub(super) fn decode(
         }
         Kind::Shared(schema) => Ok(SharedExec::alone(input, Arc::new((&schema).try_into()?))),
         Kind::Charge(()) => Ok(Arc::new(ChargeExec { input })),
-        Kind::Join(_) | Kind::Other(_) => Err(damaged()),
+        Kind::Join(_) | Kind::Receive(_) | Kind::Other(_) => Err(damaged()),
     }
 }
 

@@ -1,6 +1,6 @@
 //! Estimates for the nodes that read tables, and for any node that is not known here.
 
-use datafusion::arrow::array::{Array, ArrayRef, RecordBatch};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use datafusion::arrow::compute::interleave;
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::{ColumnStatistics, Result, Statistics};
@@ -16,6 +16,8 @@ use crate::scan::{TableProfile, TableScan};
 use crate::words::{is_word, scramble};
 
 const UNKNOWN_ROWS: f64 = 100_000.0;
+const MEASURED_VALUES: usize = 256;
+const VIEW_BYTES: f64 = 16.0;
 const MEMORY_SAMPLE_ROWS: usize = 2048;
 
 impl Estimator {
@@ -115,10 +117,16 @@ fn described_column(
         .get_value()
         .map(|nulls| *nulls as f64 / rows))
     .or_else(|| seen.map(|sample| sample.values.null_count() as f64 / sample.len() as f64));
-    let bytes = (data_type.primitive_width().map(|width| width as f64)).or(known
-        .byte_size
-        .get_value()
-        .map(|bytes| *bytes as f64 / rows));
+    // A source that has not counted its values has not measured them either.
+    let sampled_bytes = seen
+        .filter(|_| known.distinct_count.get_value().is_none())
+        .and_then(|sample| mean_length(&sample.values));
+    let bytes = (data_type.primitive_width().map(|width| width as f64))
+        .or(sampled_bytes)
+        .or(known
+            .byte_size
+            .get_value()
+            .map(|bytes| *bytes as f64 / rows));
     ColumnEstimate {
         origin,
         domain,
@@ -129,6 +137,13 @@ fn described_column(
         bytes: bytes.unwrap_or(32.0),
         sample,
     }
+}
+
+fn mean_length(values: &ArrayRef) -> Option<f64> {
+    let lengths = values.as_string_view_opt()?.lengths().take(MEASURED_VALUES);
+    Some(
+        VIEW_BYTES + lengths.map(f64::from).sum::<f64>() / values.len().min(MEASURED_VALUES) as f64,
+    )
 }
 
 /// One row from each of some equal stretches of the table.

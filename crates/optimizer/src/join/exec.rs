@@ -116,6 +116,7 @@ impl DisplayAs for JoinExec {
         if spec.kind != JoinType::Inner {
             parts.insert(0, format!("join_type={}", spec.kind));
         }
+        parts.extend(spec.strategy.map(|strategy| format!("strategy={strategy}")));
         parts.extend(
             spec.filter
                 .iter()

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::spread::Strategy;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::{JoinType, Result};
 use datafusion::physical_plan::joins::utils::{ColumnIndex, JoinFilter, build_join_schema};
@@ -24,6 +25,10 @@ pub(crate) struct JoinSpec {
     pub(crate) columns: Vec<ColumnIndex>,
     pub(crate) schema: SchemaRef,
     pub(crate) estimated_rows: f64,
+    /// How its rows meet in a cluster.
+    pub(crate) strategy: Option<Strategy>,
+    /// Whether its filters are worth sending to other stages.
+    pub(crate) ships_keys: bool,
 }
 
 impl JoinSpec {
@@ -48,6 +53,8 @@ impl JoinSpec {
             columns,
             schema: Arc::new(whole.project(&positions)?),
             estimated_rows,
+            strategy: None,
+            ships_keys: false,
         })
     }
 

@@ -13,6 +13,7 @@ use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 
 use crate::aggregate::GroupExec;
 use crate::exprs::Plan;
+use crate::spread::ExchangeExec;
 pub(crate) use exec::{SharedExec, Sharing};
 pub(crate) use once::{ComputeOnce, is_marked_once, once_mark};
 use same::gives_same_rows;
@@ -35,8 +36,8 @@ pub(crate) fn share_subplans(plan: Plan) -> Result<Plan> {
                 return Ok(TreeNodeRecursion::Jump);
             }
         }
-        // A recursive step runs many times.
-        Ok(if node.is::<RecursiveQueryExec>() {
+
+        Ok(if stays_apart(node) {
             TreeNodeRecursion::Jump
         } else {
             TreeNodeRecursion::Continue
@@ -59,6 +60,11 @@ pub(crate) fn share_subplans(plan: Plan) -> Result<Plan> {
     sharer.share(plan)
 }
 
+/// A recursive step runs many times, and what lies beneath an exchange runs on other nodes.
+fn stays_apart(plan: &Plan) -> bool {
+    plan.is::<RecursiveQueryExec>() || plan.is::<ExchangeExec>()
+}
+
 struct Kind {
     readers: usize,
     planned: usize,
@@ -73,7 +79,7 @@ struct Sharer {
 
 impl Sharer {
     fn share(&mut self, plan: Plan) -> Result<Plan> {
-        if plan.is::<RecursiveQueryExec>() {
+        if stays_apart(&plan) {
             return Ok(plan);
         }
         let kind = plan

@@ -26,9 +26,9 @@ fn numbers(values: impl IntoIterator<Item = u64>) -> ScalarValue {
     ))
 }
 
-pub(super) fn transactions(session: &Session) -> Result<Arc<dyn TableProvider>> {
+pub(super) async fn transactions(session: &Session) -> Result<Arc<dyn TableProvider>> {
     let (locks, moment) = (
-        session.tables().store().locks(),
+        session.tables().locks().await,
         SqlType::TimestampTz(6).arrow(),
     );
     let mut rows = Vec::new();
@@ -71,7 +71,8 @@ pub(super) fn transactions(session: &Session) -> Result<Arc<dyn TableProvider>> 
     listing(columns, rows)
 }
 
-pub(super) fn locks(session: &Session) -> Result<Arc<dyn TableProvider>> {
+pub(super) async fn locks(session: &Session) -> Result<Arc<dyn TableProvider>> {
+    let locks = session.tables().locks().await;
     let (catalog, transactions) = (session.catalog(), session.tables().transactions());
     let optional = ScalarValue::Utf8View;
     let row = |LockInfo {
@@ -138,8 +139,5 @@ pub(super) fn locks(session: &Session) -> Result<Arc<dyn TableProvider>> {
         ("granted", DataType::Boolean),
         ("blocked_by", numbers_type()),
     ];
-    listing(
-        columns,
-        session.tables().store().locks().into_iter().map(row),
-    )
+    listing(columns, locks.into_iter().map(row))
 }

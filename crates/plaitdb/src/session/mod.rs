@@ -3,6 +3,7 @@
 mod activity;
 mod binding;
 mod catalog;
+mod cluster;
 mod constraints;
 pub(crate) mod expressions;
 mod information;
@@ -96,6 +97,10 @@ pub(crate) fn template(resources: &Resources) -> Result<SessionState> {
             .with_config(config)
             .with_runtime_env(runtime),
     ));
+    builder
+        .scalar_functions()
+        .get_or_insert_default()
+        .push(Arc::new(cluster::Bucket::new().into()));
     add_rules(&mut builder, RowChanges::default());
     Ok(builder.build())
 }

@@ -86,6 +86,7 @@ fn declaration(name: &RelationName, table: &MemTable) -> Result<NewTable> {
         constraints: constraints.collect(),
         columns: columns.into_iter().map(Into::into).collect(),
         drops_on_commit: false,
+        placement: None,
     })
 }
 

@@ -11,19 +11,22 @@ use datafusion::datasource::{MemTable, ViewTable, provider_as_source};
 use datafusion::logical_expr::LogicalPlanBuilder;
 use plaitdb_tables::{IndexKind, Securable, SqlResult};
 
+use super::cluster;
 use super::{Binding, activity};
 
 pub(super) const TEXT: DataType = DataType::Utf8View;
 pub(super) const NUMBER: DataType = DataType::Int64;
 
-const TABLE_NAMES: [&str; 7] = [
+const TABLE_NAMES: [&str; 9] = [
     "counters",
     "indexes",
     "locks",
     "privileges",
     "sessions",
+    "shards",
     "storage",
     "transactions",
+    "workers",
 ];
 
 #[derive(Debug)]
@@ -105,7 +108,8 @@ impl SystemSchema {
         )
     }
 
-    fn storage(&self) -> Result<Arc<dyn TableProvider>> {
+    async fn storage(&self) -> Result<Arc<dyn TableProvider>> {
+        let on_workers = cluster::sizes(&self.binding.session).await;
         let (session, snapshot) = (
             &self.binding.session,
             self.binding.database.tables().store().snapshot(),
@@ -121,7 +125,10 @@ impl SystemSchema {
             let Ok(view) = snapshot.table(table.id()) else {
                 continue;
             };
-            let stats = view.count().sql()?;
+            let stats = match table.is_spread() {
+                true => cluster::total_size(table, &on_workers),
+                false => view.count().sql()?,
+            };
             rows.push([
                 text(&table.name().schema),
                 text(&table.name().name),
@@ -157,7 +164,7 @@ impl SchemaProvider for SystemSchema {
         match name {
             "counters" => self.counters().map(Some),
             "indexes" => self.indexes().map(Some),
-            "locks" => activity::locks(&self.binding.session).map(Some),
+            "locks" => activity::locks(&self.binding.session).await.map(Some),
             "privileges" => self.privileges().map(Some),
             "sessions" => self
                 .binding
@@ -165,8 +172,12 @@ impl SchemaProvider for SystemSchema {
                 .presences()
                 .table(&self.binding.session)
                 .map(Some),
-            "storage" => self.storage().map(Some),
-            "transactions" => activity::transactions(&self.binding.session).map(Some),
+            "shards" => cluster::shards(&self.binding.session).await.map(Some),
+            "storage" => self.storage().await.map(Some),
+            "transactions" => activity::transactions(&self.binding.session)
+                .await
+                .map(Some),
+            "workers" => cluster::workers(&self.binding.session).await.map(Some),
             _ => Ok(None),
         }
     }

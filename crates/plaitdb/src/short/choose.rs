@@ -113,7 +113,9 @@ impl Compiler<'_> {
     ) -> Option<(IndexPath, Option<Direction>)> {
         let session = self.planner.client.session();
         let (view, inputs) = (
-            session.estimating_view(table),
+            session
+                .estimating_view(table)
+                .filter(|_| !table.is_spread()),
             inputs::evaluate(&self.hoister.inputs, self.values, session),
         );
         let candidates = table.indexes().iter().filter_map(|index| {
@@ -131,7 +133,8 @@ impl Compiler<'_> {
                 rows.map_or(0, |(rows, _)| rows as u64),
                 std::cmp::Reverse(path.fixed_columns()),
             );
-            (path.is_bounded() || stops_early).then_some((rank, (path, direction)))
+            ((path.is_bounded() || stops_early) && path.leads_to_one_shard(table))
+                .then_some((rank, (path, direction)))
         });
         candidates
             .min_by_key(|(rank, _)| *rank)

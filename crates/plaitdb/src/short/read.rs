@@ -10,7 +10,7 @@ use datafusion::arrow::datatypes::UInt64Type;
 use datafusion::common::ScalarValue;
 use plaitdb_storage::{Direction, Fetched, RowId};
 use plaitdb_tables::{
-    Formula, IndexCursor, IndexPath, RowLock, Statement, Step, TableDefinition, keep_where,
+    Formula, IndexPath, RowLock, ShortCursor, Statement, Step, TableDefinition, keep_where,
 };
 
 use crate::Result;
@@ -35,13 +35,16 @@ pub(super) struct Reader {
     pub locks_rows: bool,
 }
 
+/// A read that has been found possible.
+pub(super) struct Started {
+    cursor: ShortCursor,
+    skip: usize,
+    wanted: usize,
+}
+
 impl Reader {
-    /// `None` if the statement is one for the long path after all.
-    pub(super) fn read(
-        &self,
-        statement: &Statement,
-        inputs: &[ScalarValue],
-    ) -> Step<Option<Fetched>> {
+    /// `None` if it is better left to the long path.
+    pub(super) fn start(&self, statement: &Statement, inputs: &[ScalarValue]) -> Option<Started> {
         let count =
             |count: &Option<Formula>, absent| match count.as_ref().map(|count| count.value(inputs))
             {
@@ -54,19 +57,71 @@ impl Reader {
         let (Some(skip), Some(fetch @ 1..)) =
             (count(&self.skip, 0), count(&self.fetch, usize::MAX))
         else {
+            return None;
+        };
+        let cursor = ShortCursor::new(
+            statement,
+            &self.table,
+            &self.path,
+            inputs,
+            self.direction,
+            self.lock,
+        )?;
+        Some(Started {
+            cursor,
+            skip,
+            wanted: skip.saturating_add(fetch),
+        })
+    }
+
+    /// Starts a read of rows that are with a worker, and gets the first of them.
+    pub(super) async fn read_ahead(
+        &self,
+        statement: &Statement,
+        inputs: &[ScalarValue],
+    ) -> Result<Option<Started>> {
+        let Some(mut started) = self.start(statement, inputs) else {
             return Ok(None);
         };
-        let Ok(mut cursor) = IndexCursor::new(&self.path, inputs, self.direction, self.lock) else {
+        started
+            .cursor
+            .read_ahead(
+                statement,
+                &self.table,
+                &self.columns,
+                self.step(started.wanted),
+            )
+            .await?;
+        Ok(Some(started))
+    }
+
+    fn step(&self, missing: usize) -> usize {
+        if self.sort.is_empty() {
+            missing.min(MOST_ROWS)
+        } else {
+            MOST_ROWS
+        }
+    }
+
+    /// `None` if the statement is one for the long path after all.
+    pub(super) fn read(
+        &self,
+        statement: &Statement,
+        inputs: &[ScalarValue],
+        started: Option<Started>,
+    ) -> Step<Option<Fetched>> {
+        let Some(Started {
+            mut cursor,
+            skip,
+            wanted,
+        }) = started.or_else(|| self.start(statement, inputs))
+        else {
             return Ok(None);
         };
-        let (wanted, mut examined, mut found) = (skip.saturating_add(fetch), 0, None::<Fetched>);
+        let (mut examined, mut found) = (0, None::<Fetched>);
         loop {
             let missing = wanted - found.as_ref().map_or(0, |found| found.ids.len());
-            let step = if self.sort.is_empty() {
-                missing.max(examined).min(MOST_ROWS)
-            } else {
-                MOST_ROWS
-            };
+            let step = self.step(missing.max(examined));
             let rows = cursor.next(statement, &self.table, &self.columns, step)?;
             examined += step;
             let is_last = cursor.is_finished() || examined >= MOST_ROWS;

@@ -15,6 +15,7 @@ use plaitdb_tables::{
 use super::compile::{Action, Conflict, Output, Program, compile};
 use super::inputs::{self, Class};
 use super::read::Reader;
+use super::read::Started;
 use super::{Shape, Variant, store};
 use crate::client::{Client, MOST_ATTEMPTS};
 use crate::outcome::panicked;
@@ -170,18 +171,32 @@ async fn attempts(scope: &mut Scope, variant: &Variant, run: &mut Run<'_>) -> Re
         if !Arc::ptr_eq(statement.catalog(), &variant.catalog) {
             return Ok(Ending::Outdated);
         }
-        let error =
-            match catch_unwind(AssertUnwindSafe(|| run.attempt(&statement))).map_err(panicked)? {
-                Ok(outcome) => return Ok(outcome.map_or(Ending::TooLong, Ending::Done)),
-                Err(Pause::Fail(error)) => *error,
-                Err(Pause::Wait(wait)) => match Box::pin(statement.wait(wait)).await {
-                    Ok(()) => {
-                        Box::pin(scope.undo(&statement)).await?;
-                        continue;
-                    }
-                    Err(error) => error,
-                },
-            };
+        let ahead = match run
+            .program
+            .reader()
+            .filter(|reader| reader.table.is_spread())
+        {
+            Some(reader) => Box::pin(reader.read_ahead(&statement, run.inputs)).await,
+            None => Ok(None),
+        };
+        let attempted =
+            catch_unwind(AssertUnwindSafe(|| run.attempt(&statement, ahead?))).map_err(panicked)?;
+        let error = match attempted {
+            Ok(outcome) => return Ok(outcome.map_or(Ending::TooLong, Ending::Done)),
+            Err(Pause::Fail(error)) => *error,
+            Err(Pause::WouldWait) => {
+                return Box::pin(scope.undo(&statement))
+                    .await
+                    .map(|()| Ending::TooLong);
+            }
+            Err(Pause::Wait(wait)) => match Box::pin(statement.wait(wait)).await {
+                Ok(()) => {
+                    Box::pin(scope.undo(&statement)).await?;
+                    continue;
+                }
+                Err(error) => error,
+            },
+        };
         failures += 1;
         if failures == MOST_ATTEMPTS {
             return Err(error);
@@ -191,6 +206,15 @@ async fn attempts(scope: &mut Scope, variant: &Variant, run: &mut Run<'_>) -> Re
 }
 
 impl Program {
+    fn reader(&self) -> Option<&Reader> {
+        match &self.action {
+            Action::Select(reader) | Action::Delete(reader) | Action::Update { reader, .. } => {
+                Some(reader)
+            }
+            Action::Insert { .. } => None,
+        }
+    }
+
     fn access(&self) -> Access {
         match &self.action {
             Action::Select(Reader { lock: None, .. }) => Access::Read,
@@ -211,7 +235,11 @@ struct Run<'a> {
 }
 
 impl Run<'_> {
-    fn attempt(&mut self, statement: &Statement) -> Step<Option<Outcome>> {
+    fn attempt(
+        &mut self,
+        statement: &Statement,
+        started: Option<Started>,
+    ) -> Step<Option<Outcome>> {
         let (program, inputs) = (self.program, self.inputs);
         let (count, rows) = match &program.action {
             Action::Insert {
@@ -254,7 +282,7 @@ impl Run<'_> {
                 })?
             }
             Action::Select(reader) | Action::Delete(reader) | Action::Update { reader, .. } => {
-                let Some(found) = reader.read(statement, inputs)? else {
+                let Some(found) = reader.read(statement, inputs, started)? else {
                     return Ok(None);
                 };
                 statement.check_valid()?;

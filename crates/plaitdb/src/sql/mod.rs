@@ -4,6 +4,7 @@ mod access;
 mod clauses;
 mod cursors;
 mod dialect;
+mod distributed;
 mod introspection;
 mod join_outputs;
 mod literals;
@@ -23,6 +24,7 @@ mod text;
 pub(crate) use access::{AccessStatement, GrantTarget};
 pub(crate) use clauses::OVERRIDING_MARK;
 pub(crate) use cursors::CursorStatement;
+pub(crate) use distributed::placement_of;
 pub(crate) use introspection::simplify_if_empty;
 pub(crate) use names::{
     identifiers, placed, reference, single_name, view_column_names, without_qualifier,

@@ -11,6 +11,7 @@ use super::access::{AccessStatement, access_statement};
 use super::clauses::{is_word, respell_clauses, take_word};
 use super::cursors::{CursorStatement, cursor_statement};
 use super::dialect::PlaitDialect;
+use super::distributed::{move_clauses, take_clause};
 use super::introspection::respell_qualifiers;
 use super::literals::respell_literals;
 use super::outputs::name_outputs;
@@ -111,7 +112,7 @@ fn parser(sql: &str) -> Result<DFParser<'static>> {
     check_tokens(&tokens)?;
     Ok(
         DFParserBuilder::new(respell_clauses(respell_qualifiers(respell_literals(
-            tokens,
+            move_clauses(tokens),
         ))))
         .with_dialect(&PlaitDialect)
         .with_recursion_limit(MAX_NESTING)
@@ -121,6 +122,7 @@ fn parser(sql: &str) -> Result<DFParser<'static>> {
 
 fn statement(script: &mut DFParser) -> Result<Statement> {
     let parser = &mut script.parser;
+    let distributed = take_clause(parser)?;
     let first = match &parser.peek_token_ref().token {
         Token::Word(word) if word.quote_style.is_none() => word.value.to_ascii_uppercase(),
         _ => String::new(),
@@ -215,7 +217,12 @@ fn statement(script: &mut DFParser) -> Result<Statement> {
             Ok(Statement::Sql(Box::new(parser.parse_statement()?)))
         }
         _ => Ok(match script.parse_statement()? {
-            datafusion_sql::Statement::Statement(statement) => named(statement),
+            datafusion_sql::Statement::Statement(mut statement) => {
+                if let Some(clause) = distributed {
+                    clause.attach(&mut statement);
+                }
+                named(statement)
+            }
             other => Statement::DataFusion(Box::new(other)),
         }),
     }

@@ -7,7 +7,7 @@ use datafusion::sql::sqlparser::ast::{self, TransactionIsolationLevel, Transacti
 use futures::future::BoxFuture;
 use plaitdb_functions::{SqlType, assign_expr, normalize_identifier};
 use plaitdb_tables::{
-    IsolationLevel, Securable, SqlResult, StatementControl, TableDefinition, TransactionOptions,
+    IsolationLevel, Securable, StatementControl, TableDefinition, TransactionOptions,
     TransactionStatus, run_blocking,
 };
 
@@ -78,12 +78,9 @@ impl Client {
             (Statement::Checkpoint, _) => {
                 session.require_superuser("do CHECKPOINT")?;
                 let tables = session.tables().clone();
-                supervised(
-                    control,
-                    run_blocking(move || tables.store().checkpoint().sql()),
-                )
-                .await
-                .map(|()| "CHECKPOINT")?
+                supervised(control, run_blocking(move || tables.checkpoint()))
+                    .await
+                    .map(|()| "CHECKPOINT")?
             }
             (Statement::Vacuum(name), _) => supervised(control, self.vacuum(name.as_ref()))
                 .await

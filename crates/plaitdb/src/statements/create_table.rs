@@ -118,7 +118,10 @@ impl Dispatcher<'_> {
     }
 
     pub(super) fn declared_table(&self, create: &ast::CreateTable) -> Result<NewTable> {
+        let placement = crate::sql::placement_of(create);
         let understood = CreateTableBuilder::new(create.name.clone())
+            .diststyle(placement.as_ref().and(create.diststyle.clone()))
+            .sortkey(placement.as_ref().and(create.sortkey.clone()))
             .or_replace(create.or_replace)
             .temporary(create.temporary)
             .global(create.global)
@@ -165,6 +168,7 @@ impl Dispatcher<'_> {
             name,
             columns,
             drops_on_commit: create.on_commit == Some(OnCommit::Drop),
+            placement,
         })
     }
 }

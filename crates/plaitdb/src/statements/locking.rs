@@ -204,12 +204,7 @@ impl Dispatcher<'_> {
         for ((table, lock), ids) in locked.iter().zip(&batch.columns()[width..]) {
             let id = RowId(ids.as_primitive::<UInt64Type>().value(row));
             // An outer join leaves a NULL where it has found no row.
-            if ids.is_valid(row)
-                && !self
-                    .statement
-                    .waiting(|| self.statement.lock_row(table, id, *lock))
-                    .await?
-            {
+            if ids.is_valid(row) && !self.statement.lock_row_waiting(table, id, *lock).await? {
                 return Ok(false);
             }
         }

@@ -21,6 +21,7 @@ use tpchgen::generators::{
 use super::Dispatcher;
 use crate::sql::{self, Statement};
 use crate::{Outcome, Result, SqlState};
+use plaitdb_tables::Placement;
 
 const SCHEMA: &str = include_str!("tpch.sql");
 
@@ -108,13 +109,17 @@ fn text(values: impl Iterator<Item = impl std::fmt::Display>) -> ArrayRef {
 impl Dispatcher<'_> {
     pub(super) async fn call(&self, call: ast::Function) -> Result<Outcome> {
         self.binding.session.require_superuser("call a procedure")?;
-        let scale = scale_of(&call)?;
+        let (scale, is_random) = arguments_of(&call)?;
         let mut declared = Vec::new();
         for statement in sql::parse(SCHEMA)? {
             if let Statement::Sql(statement) = statement
                 && let ast::Statement::CreateTable(create) = *statement
             {
-                declared.push(self.declared_table(&create)?);
+                let mut table = self.declared_table(&create)?;
+                if is_random {
+                    table.placement = Some(Placement::Random);
+                }
+                declared.push(table);
             }
         }
         let generators = generators();
@@ -158,7 +163,8 @@ impl Dispatcher<'_> {
     }
 }
 
-fn scale_of(call: &ast::Function) -> Result<f64> {
+/// The scale factor, and whether a cluster is to place all rows at random.
+fn arguments_of(call: &ast::Function) -> Result<(f64, bool)> {
     if sql::single_name(&call.name).ok().as_deref() != Some("tpch") {
         return Err(
             SqlState::UNDEFINED_FUNCTION.error(format!("procedure {} does not exist", call.name))
@@ -168,12 +174,11 @@ fn scale_of(call: &ast::Function) -> Result<f64> {
     let argument = written
         .split_once('(')
         .and_then(|(_, rest)| rest.strip_suffix(')'));
-    argument
-        .and_then(|scale| scale.parse().ok())
-        .filter(|scale| SCALES.contains(scale))
+    let before_random = argument.and_then(|both| both.strip_suffix(", 'random'"));
+    before_random.or(argument).and_then(|scale| scale.parse().ok()).filter(|scale| SCALES.contains(scale)).map(|scale| (scale, before_random.is_some()))
         .ok_or_else(|| {
             let message = format!(
-                "tpch takes one scale factor, a number from {} to {}",
+                "tpch takes one scale factor, a number from {} to {}, and after it perhaps 'random'",
                 SCALES.start(),
                 SCALES.end()
             );

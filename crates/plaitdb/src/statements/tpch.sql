@@ -5,7 +5,7 @@ CREATE TABLE region (
     r_name varchar(25) NOT NULL,
     r_comment varchar(152) NOT NULL,
     PRIMARY KEY (r_regionkey)
-);
+) DISTRIBUTED REPLICATED;
 
 CREATE TABLE nation (
     n_nationkey integer NOT NULL,
@@ -13,7 +13,7 @@ CREATE TABLE nation (
     n_regionkey integer NOT NULL,
     n_comment varchar(152) NOT NULL,
     PRIMARY KEY (n_nationkey)
-);
+) DISTRIBUTED REPLICATED;
 
 CREATE TABLE part (
     p_partkey bigint NOT NULL,
@@ -46,7 +46,7 @@ CREATE TABLE partsupp (
     ps_supplycost numeric(15,2) NOT NULL,
     ps_comment varchar(199) NOT NULL,
     PRIMARY KEY (ps_partkey, ps_suppkey)
-);
+) DISTRIBUTED BY (ps_partkey);
 
 CREATE TABLE customer (
     c_custkey bigint NOT NULL,
@@ -91,4 +91,4 @@ CREATE TABLE lineitem (
     l_shipmode varchar(10) NOT NULL,
     l_comment varchar(44) NOT NULL,
     PRIMARY KEY (l_orderkey, l_linenumber)
-);
+) DISTRIBUTED BY (l_orderkey);

@@ -8,6 +8,7 @@ use plaitdb::Database;
 
 use crate::support::run;
 use crate::turns::{Turns, answer};
+use crate::workers::fresh_database;
 
 const LEVELS: [&str; 3] = ["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"];
 const ALL: &str = "SELECT * FROM cells";
@@ -208,7 +209,7 @@ const VARIANTS: [(&str, &str); 4] = [
 ];
 
 async fn new_database(preparation: &str) -> Database {
-    let database = Database::open_in_memory().unwrap();
+    let database = fresh_database();
     run(&database.connect(), &format!("CREATE TABLE cells (k integer PRIMARY KEY, v integer); INSERT INTO cells VALUES (1, 10), (2, 20); {preparation}")).await;
     database
 }

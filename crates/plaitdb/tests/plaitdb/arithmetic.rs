@@ -1,10 +1,11 @@
 //! Checked arithmetic on random operands, against 256-bit integers.
 
+use plaitdb::SqlState;
 use plaitdb::datafusion::arrow::datatypes::i256;
-use plaitdb::{Database, SqlState};
 use rand::prelude::*;
 
 use crate::support::{lines, run};
+use crate::workers::fresh_database;
 
 fn decimal_text(unscaled: i256, scale: usize) -> String {
     let digits = format!(
@@ -21,7 +22,7 @@ fn decimal_text(unscaled: i256, scale: usize) -> String {
 
 #[tokio::test]
 async fn decimals_are_exact_or_refused() {
-    let connection = Database::open_in_memory().unwrap().connect();
+    let connection = fresh_database().connect();
     run(
         &connection,
         "CREATE TABLE pairs (a numeric(38,2), b numeric(38,5))",
@@ -63,7 +64,7 @@ async fn decimals_are_exact_or_refused() {
             ("/", quotient, 16),
         ] {
             let found = connection
-                .query(&format!("SELECT a {operator} b FROM pairs"))
+                .query(&format!("SELECT a {operator} b FROM pairs ORDER BY a"))
                 .await;
             if unscaled.wrapping_abs() < number(10i128.pow(38)) {
                 assert_eq!(

@@ -6,10 +6,11 @@ use futures::TryStreamExt;
 use plaitdb::{Database, OpenOptions, Outcome, SqlState};
 
 use crate::support::{lines, number, plain, rows, run};
+use crate::workers::fresh_database;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn writers_lose_no_update_and_readers_see_whole_statements() {
-    let database = Database::open_in_memory().unwrap();
+    let database = fresh_database();
     let connection = database.connect();
     run(&connection, "CREATE TABLE accounts (id integer PRIMARY KEY, balance integer); INSERT INTO accounts VALUES (1, 0), (2, 0)").await;
     let transfer = "UPDATE accounts SET balance = balance + CASE id WHEN 1 THEN -1 ELSE 1 END";
@@ -48,7 +49,7 @@ async fn writers_lose_no_update_and_readers_see_whole_statements() {
 
 #[tokio::test]
 async fn an_open_query_keeps_its_rows_and_holds_nobody_up() {
-    let connection = Database::open_in_memory().unwrap().connect();
+    let connection = fresh_database().connect();
     run(&connection, "CREATE TABLE t AS SELECT v FROM generate_series(1, 20000) AS series (v); INSERT INTO t VALUES (0)").await;
     let Ok(Outcome::Rows(open)) = connection.run("SELECT count(*), sum(v) FROM t").await else {
         panic!()

@@ -6,6 +6,7 @@ use plaitdb::{Connection, Database, Outcome};
 use crate::postgres::{self, Answer, Postgres};
 use crate::random_sql::Generator;
 use crate::support::{lines, number, repository, run, seeds, shared};
+use crate::workers::fresh_database;
 
 const STATEMENTS: usize = 400;
 
@@ -66,7 +67,7 @@ async fn random_statements_agree_with_postgres_on_both_paths() {
             server.connect(&format!("seed{seed}")).await,
             Generator::new(seed),
         );
-        let databases = [(); 2].map(|()| Database::open_in_memory().unwrap());
+        let databases = [(); 2].map(|()| fresh_database());
         let [short, long] = databases.each_ref().map(Database::connect);
         run(&long, "SET plait.short_path = off").await;
 
@@ -134,7 +135,7 @@ async fn scripted_statements_agree_with_postgres_on_both_paths() {
         let oracle = server
             .connect(script.file_stem().unwrap().to_str().unwrap())
             .await;
-        let databases = [(); 2].map(|()| Database::open_in_memory().unwrap());
+        let databases = [(); 2].map(|()| fresh_database());
         let [short, long] = databases.each_ref().map(Database::connect);
         run(&long, "SET plait.short_path = off").await;
         for sql in std::fs::read_to_string(&script)
@@ -201,10 +202,7 @@ async fn the_shared_chinook_scripts_load_as_in_postgres() {
             .filter(|line| !is_database_level(line))
             .collect::<Vec<_>>()
             .join("\n");
-        let (database, oracle) = (
-            Database::open_in_memory().unwrap(),
-            server.connect(name).await,
-        );
+        let (database, oracle) = (fresh_database(), server.connect(name).await);
         let connection = database.connect();
         connection.execute(&script).await.unwrap();
         oracle.batch_execute(&script).await.unwrap();

@@ -13,6 +13,7 @@ use plaitdb_storage::disk::FaultyDisk;
 use rand::prelude::*;
 
 use crate::support::{lines, run, seeds};
+use crate::workers::{fresh_database, worker_count};
 
 const KEYS: i64 = 40;
 const VALUES: i64 = 20;
@@ -238,7 +239,10 @@ fn open(disk: &FaultyDisk) -> Database {
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
 async fn a_history_equals_a_serial_run_in_commit_order() {
     for seed in seeds(3) {
-        let (database, history) = (open(&FaultyDisk::new(seed)), Arc::new(History::default()));
+        let (database, history) = (
+            worker_count().map_or_else(|| open(&FaultyDisk::new(seed)), |_| fresh_database()),
+            Arc::new(History::default()),
+        );
         run(&database.connect(), SCHEMA).await;
         history.record(&database, seed, 80).await.unwrap();
         let committed = history.look(&database.connect()).await.unwrap();

@@ -1,12 +1,11 @@
 //! Which plans use an index, and that they answer as a scan does.
 
-use plaitdb::Database;
-
 use crate::support::{rows, run};
+use crate::workers::{fresh_database, worker_count};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_index_is_used_where_it_is_cheaper_and_changes_no_answer() {
-    let connection = Database::open_in_memory().unwrap().connect();
+    let connection = fresh_database().connect();
     run(&connection, "
         SET plait.short_path = off;
         CREATE TABLE visits (id bigint PRIMARY KEY, site integer, day date, cost numeric(8,2), note text);
@@ -77,12 +76,15 @@ async fn an_index_is_used_where_it_is_cheaper_and_changes_no_answer() {
         let plan = rows(&connection, &format!("EXPLAIN {sql}"))
             .await
             .join("\n");
-        assert_eq!(
-            plan.split_once("index=")
-                .and_then(|(_, rest)| rest.split([',', '\n', ' ']).next()),
-            index,
-            "{sql}\n{plan}"
-        );
+        // Workers choose their indexes as they run.
+        if worker_count().is_none() {
+            assert_eq!(
+                plan.split_once("index=")
+                    .and_then(|(_, rest)| rest.split([',', '\n', ' ']).next()),
+                index,
+                "{sql}\n{plan}"
+            );
+        }
         let mut answers = Vec::new();
         for (level, indexes) in [
             ("SERIALIZABLE", "off"),

@@ -6,6 +6,7 @@ use plaitdb::{Database, SqlState};
 
 use crate::support::{number, rows, run};
 use crate::turns::Turns;
+use crate::workers::fresh_database;
 
 const SCHEMA: &str = "
     CREATE TABLE teams (id integer PRIMARY KEY, name text UNIQUE, wins integer);
@@ -15,7 +16,7 @@ const SCHEMA: &str = "
     INSERT INTO players SELECT n, 1, n * 10 FROM generate_series(1, 500) AS numbers (n)";
 
 async fn new_database() -> Database {
-    let database = Database::open_in_memory().unwrap();
+    let database = fresh_database();
     run(&database.connect(), SCHEMA).await;
     database
 }

@@ -2,6 +2,7 @@
 
 mod anomalies;
 mod arithmetic;
+mod cluster;
 mod concurrency;
 mod contexts;
 mod copy;
@@ -22,3 +23,4 @@ mod support;
 mod tpch;
 mod transactions;
 mod turns;
+mod workers;

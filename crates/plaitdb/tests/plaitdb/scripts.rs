@@ -8,6 +8,7 @@ use plaitdb::{Connection, Database, Error, Outcome};
 use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Runner};
 
 use crate::support::{cells, repository, run, shared};
+use crate::workers::{fresh_database, worker_count};
 
 /// What happens after each statement that succeeds. It must change no answer.
 #[derive(Clone, Copy, Debug)]
@@ -26,7 +27,10 @@ struct Subject {
 
 impl Subject {
     fn open(directory: &Path, between: Between) -> Self {
-        let database = Database::open(directory).unwrap();
+        let database = match (worker_count(), between) {
+            (Some(_), Between::Nothing | Between::Freeze) => fresh_database(),
+            _ => Database::open(directory).unwrap(),
+        };
         Self {
             directory: directory.into(),
             between,
@@ -154,7 +158,7 @@ async fn shared_cases_give_postgres_answers() {
             .trim_end_matches(';')
             .rsplit_once(';')
             .unwrap();
-        let connection = Database::open_in_memory().unwrap().connect();
+        let connection = fresh_database().connect();
         run(
             &connection,
             &format!("{setup}; {}", if freeze { "VACUUM" } else { "" }),

@@ -18,11 +18,11 @@ const TABLES: [&str; 8] = [
 ];
 const ROWS_PER_INSERT: usize = 200;
 
-fn scale() -> String {
+pub fn scale() -> String {
     std::env::var("PLAIT_TPCH_SCALE").unwrap_or("0.1".to_owned())
 }
 
-async fn check_answers(connection: &Connection, data: &Path) {
+pub async fn check_answers(connection: &Connection, data: &Path) {
     for query in 1..=22 {
         let sql = std::fs::read_to_string(data.join(format!("q{query:02}.sql"))).unwrap();
         let answer =

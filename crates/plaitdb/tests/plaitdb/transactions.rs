@@ -10,9 +10,10 @@ use plaitdb::{
 };
 
 use crate::support::{lines, number, plain, rows, run};
+use crate::workers::{fresh_database, worker_count};
 
 async fn with_jars() -> (Database, Connection) {
-    let database = Database::open_in_memory().unwrap();
+    let database = fresh_database();
     let connection = database.connect();
     run(&connection, "CREATE TABLE jars (id bigserial PRIMARY KEY, label text, grams numeric(6,1) DEFAULT 5 CHECK (grams >= 0))").await;
     (database, connection)
@@ -277,7 +278,7 @@ async fn cached_statements_follow_every_change_of_definition() {
         (&connection, "ROLLBACK", "1|5.0"),
         (
             &other,
-            "DROP TABLE jars; CREATE TABLE jars (note text, id smallint UNIQUE); INSERT INTO jars VALUES ('new', 1)",
+            "DROP TABLE jars; CREATE TABLE jars (note text, id smallint UNIQUE) DISTRIBUTED BY (id); INSERT INTO jars VALUES ('new', 1)",
             "new|1",
         ),
         (
@@ -372,7 +373,8 @@ async fn an_appender_stores_all_its_batches_or_none() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_plain_context_has_transactions_indexes_and_constraints() {
-    for attached in [false, true] {
+    // Without the optimizer, a context cannot reach workers.
+    for attached in [false, worker_count().is_none()] {
         let (database, other) = with_jars().await;
         let context = if attached {
             SessionContext::new()

@@ -11,7 +11,7 @@ const FLOAT: u8 = 2;
 const BYTES: u8 = 3;
 
 /// A bound on a column's values.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Scalar {
     /// A boolean as 0 or 1, an integer, an unscaled decimal, a date, a time or a timestamp.
     Int(i128),
@@ -50,7 +50,7 @@ impl Scalar {
 }
 
 /// Describes one column of a chunk, a segment or a table. Deleted rows still count.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct ColumnStats {
     pub null_count: u64,
     /// Every value but NULL lies within these, inclusive. Long strings are cut, the upper bound
@@ -66,7 +66,7 @@ pub struct ColumnStats {
 impl ColumnStats {
     /// Combines the statistics of some parts, each given with its number of rows.
     /// The result has no distinct count.
-    pub(crate) fn merge<'a>(parts: impl Iterator<Item = (&'a Self, u64)>) -> Self {
+    pub fn merge<'a>(parts: impl Iterator<Item = (&'a Self, u64)>) -> Self {
         let mut merged = Self::default();
         let mut bounds: Option<(&Scalar, &Scalar)> = None;
         let mut is_bounded = true;

@@ -23,7 +23,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::core::Core;
 pub(crate) use files::{NewFile, OwnedFile};
-pub use options::Options;
+pub use options::{Arbiter, Options};
 pub(crate) use txn::{Mark, Txn};
 
 use crate::disk::Disk;
@@ -42,6 +42,8 @@ pub(crate) struct Engine {
     system: Tree,
     owned: RwLock<BTreeMap<FileId, Owned>>,
     last_txn: AtomicU64,
+    /// Where in the log a prepared transaction last committed without a sync.
+    last_prepared_commit: AtomicU64,
     lock: Mutex<Option<Box<dyn Send + Sync>>>,
 }
 
@@ -56,9 +58,10 @@ impl Engine {
             system,
             owned: RwLock::default(),
             last_txn: AtomicU64::new(0),
+            last_prepared_commit: AtomicU64::new(Lsn::NONE.0),
             lock: Mutex::new(Some(lock)),
         };
-        engine.load(&names)?;
+        engine.load(&names, options)?;
         Ok(Arc::new(engine))
     }
 
@@ -96,6 +99,13 @@ impl Engine {
             Lsn::NONE => Ok(()),
             _ => self.core.log.sync_through(lsn),
         }
+    }
+
+    pub(crate) fn sync_prepared_commits(&self) -> Result<()> {
+        self.check_writable()?;
+        self.sync_through(Lsn(self
+            .last_prepared_commit
+            .load(std::sync::atomic::Ordering::SeqCst)))
     }
 
     pub(crate) fn wants_checkpoint(&self) -> bool {
@@ -178,7 +188,7 @@ impl Engine {
     }
 
     /// Recovers if need be, learns which files are owned, and removes the others.
-    fn load(&self, names: &[String]) -> Result<()> {
+    fn load(&self, names: &[String], options: &Options) -> Result<()> {
         let core = &self.core;
         for vital in [&file_name(FileKind::Pages, SYSTEM_FILE), DOUBLE_WRITE_FILE] {
             if !names.iter().any(|name| name == vital) {
@@ -201,7 +211,7 @@ impl Engine {
                 Owned::Other(_) => None,
             }));
             trees.sort_by_key(Tree::id);
-            let recovered = recovery::recover(core, checkpoint, &trees)?;
+            let recovered = recovery::recover(core, checkpoint, &trees, options.arbiter.as_ref())?;
             self.last_txn.store(recovered.last_txn.0, Relaxed);
             lacking_changes = recovered.missing;
         }

@@ -1,11 +1,16 @@
 //! How much memory and log a database may use.
 
+use std::sync::Arc;
+
+use crate::Result;
+
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 
 /// Settings of the buffer pool and the log. They may differ from one opening to the next.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Options {
+    pub(crate) arbiter: Option<Arc<dyn Arbiter>>,
     buffer_pool_bytes: usize,
     log_file_bytes: u64,
     checkpoint_after_log_bytes: u64,
@@ -14,6 +19,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self {
+            arbiter: None,
             buffer_pool_bytes: 256 * MIB as usize,
             log_file_bytes: 16 * MIB,
             checkpoint_after_log_bytes: 64 * MIB,
@@ -21,7 +27,19 @@ impl Default for Options {
     }
 }
 
+/// Knows how prepared transactions have ended.
+pub trait Arbiter: std::fmt::Debug + Send + Sync {
+    /// May block. An answer must never change.
+    fn has_committed(&self, name: u128) -> Result<bool>;
+}
+
 impl Options {
+    /// Without one, a database that holds a prepared transaction does not open.
+    #[must_use]
+    pub fn arbiter(self, arbiter: Option<Arc<dyn Arbiter>>) -> Self {
+        Self { arbiter, ..self }
+    }
+
     /// The memory for pages and column chunks: 256 MiB by default, and at least 128 KiB.
     #[must_use]
     pub fn buffer_pool_bytes(mut self, bytes: usize) -> Self {

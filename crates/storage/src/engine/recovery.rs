@@ -1,17 +1,21 @@
 //! Brings the trees back to their last committed state after a crash.
 //!
 //! Torn pages are repaired, history is repeated from the last checkpoint, and unfinished
-//! transactions are undone with compensation records. Every step can be cut short and run again,
+//! transactions are undone with compensation records, unless they were prepared and the arbiter
+//! says that they have committed. Every step can be cut short and run again,
 //! and none needs disk space that was not set aside before the crash.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
+use super::Arbiter;
 use super::files::file_name;
 use super::txn::{find_tree, reclaim_chains, release_holds, undo_changes};
 use super::{Core, missing};
+
 use crate::log::{Action, Checkpoint, Journal, Lsn, TxnId};
 use crate::tree::Tree;
-use crate::{FileId, FileKind, Result};
+use crate::{Error, FileId, FileKind, Result};
 
 /// What the log told.
 pub(super) struct Recovered {
@@ -24,11 +28,17 @@ pub(super) struct Recovered {
 struct Unfinished {
     journal: Journal,
     committed: bool,
+    prepared_as: Option<u128>,
     files: BTreeSet<FileId>,
 }
 
 /// `trees` are all the page files in the directory, sorted by id.
-pub(super) fn recover(core: &Core, from: Checkpoint, trees: &[Tree]) -> Result<Recovered> {
+pub(super) fn recover(
+    core: &Core,
+    from: Checkpoint,
+    trees: &[Tree],
+    arbiter: Option<&Arc<dyn Arbiter>>,
+) -> Result<Recovered> {
     let find = |file| find_tree(trees, file);
     // If only the process died, the names that it gave to files may not be durable yet.
     core.disk.sync_directory()?;
@@ -57,6 +67,7 @@ pub(super) fn recover(core: &Core, from: Checkpoint, trees: &[Tree]) -> Result<R
                 let txn = unfinished.entry(record.txn).or_insert_with(|| Unfinished {
                     journal: Journal::recovered(core.log.clone(), record.txn, lsn),
                     committed: false,
+                    prepared_as: None,
                     files: BTreeSet::new(),
                 });
                 txn.files.extend(record.edits.first().map(|_| record.file));
@@ -72,9 +83,17 @@ pub(super) fn recover(core: &Core, from: Checkpoint, trees: &[Tree]) -> Result<R
         return Err(missing(&core.disk.path().join(name)));
     }
     for txn in unfinished.values_mut() {
-        match txn.committed {
-            true => reclaim_chains(&mut txn.journal, trees)?,
-            false => undo_changes(&mut txn.journal, trees)?,
+        match (txn.committed, txn.prepared_as) {
+            (true, _) => reclaim_chains(&mut txn.journal, trees)?,
+            (false, Some(name)) if has_committed(arbiter, name)? => {
+                let chains = txn.journal.replaced.clone();
+                core.log
+                    .sync_through(txn.journal.mark(&Action::Commit(chains))?)?;
+                if !txn.journal.replaced.is_empty() {
+                    reclaim_chains(&mut txn.journal, trees)?;
+                }
+            }
+            _ => undo_changes(&mut txn.journal, trees)?,
         }
     }
     // Only now is no ghost needed any more.
@@ -86,6 +105,14 @@ pub(super) fn recover(core: &Core, from: Checkpoint, trees: &[Tree]) -> Result<R
     Ok(found)
 }
 
+fn has_committed(arbiter: Option<&Arc<dyn Arbiter>>, name: u128) -> Result<bool> {
+    let problem =
+        "the database holds a prepared transaction, whose outcome only its coordinator knows";
+    arbiter
+        .ok_or_else(|| Error::InvalidInput(problem.to_owned()))?
+        .has_committed(name)
+}
+
 impl Unfinished {
     /// Moves the journal on as writing the record did.
     fn follow(&mut self, lsn: Lsn, action: Action, undo_next: Lsn) {
@@ -93,6 +120,9 @@ impl Unfinished {
             Action::Change(_) => self.journal.undo_next = lsn,
             Action::Compensation => self.journal.undo_next = undo_next,
             Action::Commit(chains) => (self.committed, self.journal.replaced) = (true, chains),
+            Action::Prepare(name, chains) => {
+                (self.prepared_as, self.journal.replaced) = (Some(name), chains)
+            }
             Action::Reclaim => drop(self.journal.replaced.pop()),
             Action::Structure | Action::End => {}
         }

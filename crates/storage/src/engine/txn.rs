@@ -10,6 +10,7 @@ use super::{Engine, not_owned};
 use crate::log::{Action, Journal, JournalMark, Lsn};
 use crate::tree::{Observer, Outcome, Request, Tree};
 use crate::{Error, FileId, Result};
+use std::sync::atomic::Ordering::SeqCst;
 
 /// A point that a transaction can go back to. The default is its start.
 #[derive(Clone, Copy, Debug, Default)]
@@ -32,6 +33,8 @@ pub(crate) struct Txn {
     /// Whether a request failed half-way, so that only rollback is left.
     broken: bool,
     ended: bool,
+    /// Whether it has promised to commit if told to. Nothing but an order to roll back undoes it then.
+    pub(crate) is_prepared: bool,
 }
 
 impl Txn {
@@ -45,6 +48,7 @@ impl Txn {
             abandoned: Vec::new(),
             broken: false,
             ended: false,
+            is_prepared: false,
         }
     }
 
@@ -151,12 +155,29 @@ impl Txn {
         self.finish_commit(lsn)
     }
 
-    /// The first half of a commit. `None` if there is nothing to commit.
-    pub(crate) fn log_commit(&mut self) -> Result<Option<Lsn>> {
+    /// From its return on, recovery asks for the outcome of `name` and does not just undo.
+    pub(crate) fn prepare(&mut self, name: u128) -> Result<()> {
+        self.check_whole()?;
+        if self.journal.has_changes() {
+            let chains = self.journal.replaced.clone();
+            let lsn = self.journal.mark(&Action::Prepare(name, chains))?;
+            self.engine.core.log.sync_through(lsn)?;
+            self.is_prepared = true;
+        }
+        Ok(())
+    }
+
+    fn check_whole(&self) -> Result<()> {
         if self.broken {
             let problem = "a transaction cannot commit after a change failed half-way";
             return Err(Error::InvalidInput(problem.to_owned()));
         }
+        Ok(())
+    }
+
+    /// The first half of a commit. `None` if there is nothing to commit.
+    pub(crate) fn log_commit(&mut self) -> Result<Option<Lsn>> {
+        self.check_whole()?;
         if !self.journal.has_changes() {
             return Ok(None);
         }
@@ -171,7 +192,14 @@ impl Txn {
             return self.engine.core.health.check_open();
         };
         let core = &self.engine.core;
-        core.log.sync_through(lsn)?;
+        let frees_nothing = self.journal.replaced.is_empty()
+            && self.released.is_empty()
+            && self.abandoned.is_empty();
+        match self.is_prepared && frees_nothing {
+            // Whoever decided keeps the decision until told that this record is durable.
+            true => drop(self.engine.last_prepared_commit.fetch_max(lsn.0, SeqCst)),
+            false => core.log.sync_through(lsn)?,
+        }
         // The commit stands whatever happens now. Recovery frees the chains that this does not.
         if !self.journal.replaced.is_empty() {
             let _ = core
@@ -209,6 +237,11 @@ impl Txn {
             return Ok(());
         }
         let health = &self.engine.core.health;
+        if self.is_prepared {
+            health.stop(&Error::InvalidInput(
+                "a prepared transaction has lost its owner".to_owned(),
+            ));
+        }
         health.check_writable()?;
         health.vital(undo_changes(&mut self.journal, &self.trees))?;
         let adopted = std::mem::take(&mut self.adopted);

@@ -33,7 +33,7 @@ const SIGN: u64 = 1 << 63;
 const NANOSECONDS_PER_DAY: i128 = 86_400_000_000_000;
 
 /// The keys of a batch of rows, in one buffer.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Keys {
     bytes: Vec<u8>,
     ends: Vec<usize>,
@@ -260,4 +260,12 @@ fn put_string(mut rest: &[u8], out: &mut Vec<u8>) {
 fn nanoseconds(interval: IntervalMonthDayNano) -> i128 {
     let days = i128::from(interval.months) * 30 + i128::from(interval.days);
     days * NANOSECONDS_PER_DAY + i128::from(interval.nanoseconds)
+}
+
+impl<'a> FromIterator<&'a [u8]> for Keys {
+    fn from_iter<I: IntoIterator<Item = &'a [u8]>>(all: I) -> Self {
+        let mut keys = Self::default();
+        all.into_iter().for_each(|key| keys.push(key));
+        keys
+    }
 }

@@ -75,7 +75,15 @@ impl Locks {
         });
     }
 
+    pub(crate) fn break_deadlock(&self, locker: u64, cycle: Vec<u64>) {
+        self.change(|state| state.end_waits(locker, &Verdict::Deadlock(cycle)));
+    }
+
     pub(crate) fn list(&self) -> Vec<LockInfo> {
+        self.list_some(true)
+    }
+
+    pub(crate) fn list_some(&self, with_held: bool) -> Vec<LockInfo> {
         let mut listed = Vec::new();
         for (space, queue) in &self.state.lock().queues {
             let mut add = |span: &Span, grant: &Grant, blocked_by| {
@@ -86,13 +94,13 @@ impl Locks {
                     blocked_by,
                 });
             };
-            for (key, grants) in &queue.points {
+            for (key, grants) in queue.points.iter().take_while(|_| with_held) {
                 let span = Span::Point(key.clone());
                 grants
                     .iter()
                     .for_each(|grant| add(&span, grant, Vec::new()));
             }
-            for (span, grant) in &queue.ranges {
+            for (span, grant) in queue.ranges.iter().take_while(|_| with_held) {
                 add(span, grant, Vec::new());
             }
             for (position, waiter) in queue.waiters.iter().enumerate() {

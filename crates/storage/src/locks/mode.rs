@@ -8,7 +8,9 @@ const READS_ALL: u8 = 4;
 const WRITES_ALL: u8 = 8;
 
 /// A set of rights over a thing and its parts. Upgrading a lock adds to the set.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub struct LockMode(u8);
 
 impl LockMode {
@@ -78,7 +80,7 @@ pub enum LockTarget<'a> {
 }
 
 /// A lock that is held or awaited.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct LockInfo {
     pub locker: u64,
@@ -89,7 +91,7 @@ pub struct LockInfo {
 }
 
 /// A [`LockTarget`] that owns its parts.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub enum LockSubject {
     Database,
     Name(String),

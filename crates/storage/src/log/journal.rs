@@ -118,6 +118,11 @@ impl Journal {
                 _ => Urgency::Ordinary,
             };
         }
+        if let Action::Prepare(..) = action {
+            // Its sync pads a sector, and either ending must still fit afterwards.
+            needed += PAYLOAD + self.owed_bytes + ENDING_BYTES;
+            urgency = Urgency::System;
+        }
         if needed > self.reserved_bytes {
             let mut more = needed - self.reserved_bytes;
             if !matches!(urgency, Urgency::Finishing) {

@@ -34,6 +34,8 @@ pub(crate) enum Action<'a> {
     Compensation,
     /// Lists the overflow chains that the transaction replaced, which are freed next.
     Commit(Vec<(FileId, Chain)>),
+    /// Promises that the transaction can commit. It has a name, and the chains that a commit would list.
+    Prepare(u128, Vec<(FileId, Chain)>),
     /// Frees the last chain on the commit's list that is not yet free.
     Reclaim,
     /// The transaction needs nothing more from recovery.
@@ -58,6 +60,7 @@ impl Action<'_> {
             Self::Commit(_) => 6,
             Self::Reclaim => 7,
             Self::End => 8,
+            Self::Prepare(..) => 9,
         }
     }
 }
@@ -90,12 +93,10 @@ pub(super) fn encode(
             put_value(out, *old);
         }
         Action::Change(Undo::Allocation(page)) => put_varint(out, page.0.into()),
-        Action::Commit(chains) => {
-            put_varint(out, chains.len() as u64);
-            for (file, chain) in chains {
-                put_varint(out, file.0);
-                out.extend_from_slice(&chain.encode());
-            }
+        Action::Commit(chains) => put_chains(out, chains),
+        Action::Prepare(name, chains) => {
+            out.extend_from_slice(&name.to_le_bytes());
+            put_chains(out, chains);
         }
         _ => {}
     }
@@ -139,15 +140,13 @@ impl<'a> Record<'a> {
             }),
             4 => Action::Change(Undo::Allocation(input.page()?)),
             5 => Action::Compensation,
-            6 => {
-                let chains = (0..input.number()?).map(|_| {
-                    let file = FileId(input.number()?);
-                    Some((file, Chain::decode(input.0.take(Chain::BYTES)?)?))
-                });
-                Action::Commit(chains.collect::<Option<_>>()?)
-            }
+            6 => Action::Commit(input.chains()?),
             7 => Action::Reclaim,
             8 => Action::End,
+            9 => {
+                let name = input.0.take(size_of::<u128>())?.first_chunk()?;
+                Action::Prepare(u128::from_le_bytes(*name), input.chains()?)
+            }
             _ => return None,
         };
         let mut edits = Vec::new();
@@ -167,6 +166,14 @@ impl<'a> Record<'a> {
 fn put_numbers<const N: usize>(out: &mut Vec<u8>, numbers: [u64; N]) {
     for number in numbers {
         put_varint(out, number);
+    }
+}
+
+fn put_chains(out: &mut Vec<u8>, chains: &[(FileId, Chain)]) {
+    put_varint(out, chains.len() as u64);
+    for (file, chain) in chains {
+        put_varint(out, file.0);
+        out.extend_from_slice(&chain.encode());
     }
 }
 
@@ -238,6 +245,15 @@ impl<'a> Input<'a> {
             1 => Some(Value::spilled(self.0.take(Chain::BYTES)?.first_chunk()?)),
             length => Some(Value::inline(self.0.take(length - 2)?)),
         })
+    }
+
+    fn chains(&mut self) -> Option<Vec<(FileId, Chain)>> {
+        (0..self.number()?)
+            .map(|_| {
+                let file = FileId(self.number()?);
+                Some((file, Chain::decode(self.0.take(Chain::BYTES)?)?))
+            })
+            .collect()
     }
 
     fn edit(&mut self) -> Option<Edit<'a>> {

@@ -12,7 +12,7 @@ use crate::versions::Window;
 use crate::{Direction, Keys, Result, RowId, TreeId};
 
 /// The keys from `low` up to but without `high`. The default is all keys.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub struct KeyRange {
     pub low: Vec<u8>,
     pub high: Option<Vec<u8>>,

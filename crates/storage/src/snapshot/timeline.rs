@@ -19,16 +19,16 @@ use crate::maintenance::Agenda;
 use crate::table::{Draft, Drafts, Heap, Layout, no_such_table, records};
 use crate::versions::{Audience, Stamp, Time, Versions};
 use crate::{Engine, Result, TableId};
+use std::collections::HashSet;
 
 pub(crate) struct Timeline {
     pub(super) engine: Arc<Engine>,
     pub(crate) versions: Versions,
     agenda: Arc<Agenda>,
-    /// Tables from this id on were made since opening, and are never loaded: the system tree
-    /// shows them before they commit.
-    first_new_table: TableId,
     /// A writer loads a table before changing it, so this keeps loads from seeing changes.
-    loading: Mutex<()>,
+    /// It has the tables made since opening. Those are never loaded: the system tree shows them
+    /// before they commit.
+    loading: Mutex<HashSet<TableId>>,
     state: Mutex<State>,
     /// Written under the state's lock.
     last_rollback: AtomicU64,
@@ -124,17 +124,11 @@ impl State {
 }
 
 impl Timeline {
-    pub(crate) fn new(
-        engine: Arc<Engine>,
-        versions: Versions,
-        agenda: Arc<Agenda>,
-        first_new_table: TableId,
-    ) -> Self {
+    pub(crate) fn new(engine: Arc<Engine>, versions: Versions, agenda: Arc<Agenda>) -> Self {
         Self {
             engine,
             versions,
             agenda,
-            first_new_table,
             loading: Mutex::default(),
             last_rollback: AtomicU64::new(Time::START.0),
             state: Mutex::new(State {
@@ -206,9 +200,13 @@ impl Timeline {
         layout.ok_or_else(|| no_such_table(table))
     }
 
+    pub(crate) fn note_new(&self, table: TableId) {
+        self.loading.lock().insert(table);
+    }
+
     fn load(&self, table: TableId) -> Result<()> {
-        let _loading = self.loading.lock();
-        if table >= self.first_new_table || self.state.lock().current.contains_key(&table) {
+        let new_tables = self.loading.lock();
+        if new_tables.contains(&table) || self.state.lock().current.contains_key(&table) {
             return Ok(());
         }
         if let Some(layout) = records::load_table(&self.engine, table)? {

@@ -15,7 +15,7 @@ pub struct TableView {
 }
 
 /// The exact size of a table.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct RowCounts {
     pub rows: u64,

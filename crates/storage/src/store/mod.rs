@@ -63,7 +63,7 @@ impl Store {
         let next_id = records::next_id(&engine.system_tree())?;
         let agenda = Arc::new(Agenda::default());
         let versions = Versions::new(options.version_memory_bytes, options.version_disk_bytes);
-        let timeline = Timeline::new(engine.clone(), versions, agenda.clone(), TableId(next_id));
+        let timeline = Timeline::new(engine.clone(), versions, agenda.clone());
         let shared = Arc::new(Shared {
             locks: Arc::new(Locks::new(options.escalate_after_locks)),
             options,
@@ -120,6 +120,21 @@ impl Store {
     /// Every lock that is held or awaited, by locker.
     pub fn locks(&self) -> Vec<LockInfo> {
         self.shared.locks.list()
+    }
+
+    /// Only those that are awaited.
+    pub fn wanted_locks(&self) -> Vec<LockInfo> {
+        self.shared.locks.list_some(false)
+    }
+
+    /// Ends the waits of the first locker in a cycle of waits that passes through other stores.
+    pub fn break_deadlock(&self, locker: u64, cycle: Vec<u64>) {
+        self.shared.locks.break_deadlock(locker, cycle);
+    }
+
+    /// Makes the commits of prepared transactions durable.
+    pub fn sync_prepared_commits(&self) -> Result<()> {
+        self.shared.engine.sync_prepared_commits()
     }
 
     /// Writes and syncs a segment for [`Transaction::adopt_segments`]. The batches must hold from

@@ -36,7 +36,7 @@ pub(crate) struct Stretch<'a> {
 
 /// What a planner may assume about a table. A query must not be answered from it: it counts
 /// uncommitted rows and frozen rows that have been deleted, and its columns leave out the heap.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct TableStats {
     pub rows: u64,

@@ -16,13 +16,18 @@ use crate::{
 impl Transaction {
     /// The new table is locked exclusively.
     pub fn create_table(&mut self, schema: Arc<TableSchema>) -> Result<TableId> {
+        let table = self.run(|own| own.shared.new_id().map(TableId))?;
+        self.create_table_as(table, schema).map(|()| table)
+    }
+
+    /// For a store whose ids are all given out by another.
+    pub fn create_table_as(&mut self, table: TableId, schema: Arc<TableSchema>) -> Result<()> {
         self.run(|own| {
-            let table = TableId(own.shared.new_id()?);
             own.locker
                 .lock(LockTarget::Table(table), LockMode::EXCLUSIVE)?;
+            own.shared.timeline.note_new(table);
             let heap = Arc::new(Heap::new(own.empty_tree()?, 0, 0));
-            own.save(Layout::new(table, schema, heap))?;
-            Ok(table)
+            own.save(Layout::new(table, schema, heap))
         })
     }
 
@@ -69,11 +74,21 @@ impl Transaction {
 
     /// Adds an index that has the entries that were built.
     pub fn create_index(&mut self, table: TableId, built: IndexBuilder) -> Result<TreeId> {
+        let index = self.run(|own| own.shared.new_id().map(TreeId))?;
+        self.create_index_as(table, index, built).map(|()| index)
+    }
+
+    /// For a store whose ids are all given out by another.
+    pub fn create_index_as(
+        &mut self,
+        table: TableId,
+        index: TreeId,
+        built: IndexBuilder,
+    ) -> Result<()> {
         self.alter(table, |own, layout| {
-            let index = TreeId(own.shared.new_id()?);
             let tree = own.adopt_index(table, index, built.finish(&own.shared.engine)?)?;
             (layout.indexes).push((index, Arc::new(VersionedTree::new(tree))));
-            Ok(index)
+            Ok(())
         })
     }
 

@@ -214,6 +214,36 @@ impl Transaction {
         self.finish(Some(attach), || {})
     }
 
+    /// Promises durably that the transaction can commit. After a crash, opening the store asks its
+    /// [`Arbiter`](crate::Arbiter) about `name`. No change may follow.
+    ///
+    /// The commit is then visible before it is durable; see
+    /// [`Store::sync_prepared_commits`](crate::Store::sync_prepared_commits). Dropping the
+    /// transaction, where it should be committed or rolled back, stops all writing.
+    pub fn prepare(&mut self, name: u128) -> Result<()> {
+        let shared = self.shared.clone();
+        let _committing = shared.commits.read();
+        self.run(|own| own.txn.as_mut().map_or(Ok(()), |txn| txn.prepare(name)))
+    }
+
+    /// Commits, calling `turn` once that is durable. What it returns is held until the changes are
+    /// visible.
+    pub fn commit_in_turn<G>(
+        mut self,
+        attach: Option<&dyn Fn(&Attachment) -> Attachment>,
+        turn: impl FnOnce() -> G,
+    ) -> Result<()> {
+        self.run(|_| Ok(()))?;
+        let outcome = self.make_durable();
+        let _turn = outcome.is_ok().then(turn);
+        self.publish(outcome, attach, || {})
+    }
+
+    fn make_durable(&mut self) -> Result<()> {
+        let _committing = self.shared.commits.read();
+        self.txn.take().map_or(Ok(()), Txn::commit)
+    }
+
     /// `then` runs once the changes are visible, before the locks go.
     pub(crate) fn finish(
         mut self,
@@ -224,10 +254,7 @@ impl Transaction {
         if !self.has_written() && attach.is_none() {
             return Ok(());
         }
-        let shared = self.shared.clone();
-        let committing = shared.commits.read();
-        let outcome = self.txn.take().map_or(Ok(()), Txn::commit);
-        drop(committing);
+        let outcome = self.make_durable();
         self.publish(outcome, attach, then)
     }
 
@@ -280,6 +307,7 @@ impl Transaction {
     }
 
     pub fn rollback(mut self) -> Result<()> {
+        self.txn.iter_mut().for_each(|txn| txn.is_prepared = false);
         self.undo()
     }
 

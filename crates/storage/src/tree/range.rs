@@ -10,7 +10,7 @@ use crate::page::{Page, PageId, PageKind};
 const MOST_CHILDREN_COUNTED: usize = 4;
 
 /// The order in which keys are read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub enum Direction {
     Forward,
     Backward,

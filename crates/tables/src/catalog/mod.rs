@@ -5,6 +5,7 @@
 //! applies to the latest. Locks on names keep two transactions from editing the same thing.
 
 mod access;
+mod distribution;
 mod entry;
 mod relation;
 mod sequence;
@@ -17,6 +18,7 @@ use plaitdb_functions::Error;
 use plaitdb_storage::{Attachment, Store, TableId};
 
 pub use access::{Powers, Privilege, Rights, Securable, User};
+pub use distribution::Distribution;
 pub(crate) use entry::Edit;
 pub(crate) use relation::TEMPORARY_SCHEMA_PREFIX;
 pub use relation::{Relation, RelationKind, RelationName, ViewDefinition, ViewSource};
@@ -28,6 +30,7 @@ pub use table::{
 };
 
 use crate::error::SqlResult;
+use crate::spread::is_decision;
 
 /// The schema of names that have none. It always exists.
 pub const DEFAULT_SCHEMA: &str = "public";
@@ -57,7 +60,9 @@ impl Catalog {
         let mut catalog = Self::default();
         catalog.schemas.insert(DEFAULT_SCHEMA.to_owned());
         for (key, value) in store.catalog_entries().sql()? {
-            catalog.apply(&Edit::read(&key, &value)?);
+            if !is_decision(&key) {
+                catalog.apply(&Edit::read(&key, &value)?);
+            }
         }
         Ok(catalog)
     }

@@ -8,6 +8,7 @@ use plaitdb_functions::{Error, SqlState, SqlType};
 use plaitdb_storage::{TableId, TreeId};
 use serde::{Deserialize, Serialize};
 
+use super::Distribution;
 use super::RelationName;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -136,6 +137,9 @@ pub struct ForeignKey {
     pub(crate) parent_tree_id: u64,
     pub on_delete: ReferentialAction,
     pub on_update: ReferentialAction,
+    /// Whether a coordinator keeps it, because one shard alone cannot.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_spread: bool,
 }
 
 impl ForeignKey {
@@ -159,6 +163,9 @@ pub(crate) struct StoredTable {
     pub table_id: u64,
     /// Changes when a plan made before could no longer read or write the table. Never reused.
     pub shape: u64,
+    /// Only a coordinator's permanent tables have one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub distribution: Option<Distribution>,
 }
 
 impl StoredTable {

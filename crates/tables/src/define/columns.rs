@@ -6,7 +6,9 @@ use plaitdb_functions::{CastContext, Error, SqlState, cast_array};
 use super::NewColumn;
 use super::dropping::depended_on;
 use super::names::check_columns;
-use crate::catalog::{ColumnDefinition, Identity, RelationName, SequenceOptions, TableDefinition};
+use crate::catalog::{
+    ColumnDefinition, Distribution, Identity, RelationName, SequenceOptions, TableDefinition,
+};
 use crate::index::for_each_vector;
 use crate::session::{Pause, Step};
 use crate::write::{Writer, null_values_in};
@@ -50,15 +52,13 @@ impl Writer<'_> {
         check_new_column(table, &column.definition.name)?;
         let column = self.with_sequence(table.name(), column)?;
         let backfill = cast_array(backfill, &column.sql_type, CastContext::Assignment)?;
-        if !column.nullable && backfill.is_null(0) && self.latest(table.id())?.count()?.rows > 0 {
+        if !column.nullable && backfill.is_null(0) && self.count_rows(table)? > 0 {
             return Err(null_values_in(table, &column.name).into());
         }
         let mut stored = table.stored.clone();
         stored.columns.push(column);
         check_columns(&stored.columns)?;
-        self.work
-            .storage
-            .change_schema(table.id(), |schema| schema.with_column(&backfill))?;
+        self.store_column(table, &backfill)?;
         self.rebind_readers(table.name(), |source| source.is_altered = true)?;
         self.reshape(stored).map(drop)
     }
@@ -104,6 +104,14 @@ impl Writer<'_> {
         }
         let mut stored = self.catalog().table(table.name())?.stored.clone();
         let dropped = stored.columns.remove(position);
+        if matches!(&stored.distribution, Some(Distribution::Hashed(columns)) if columns.contains(&position))
+        {
+            stored.distribution = Some(Distribution::Random);
+        }
+        let in_distribution = match &mut stored.distribution {
+            Some(Distribution::Hashed(columns)) => &mut columns[..],
+            _ => &mut [],
+        };
         let in_indexes = stored
             .indexes
             .iter_mut()
@@ -120,11 +128,10 @@ impl Writer<'_> {
         in_indexes
             .chain(in_keys)
             .chain(in_checks)
+            .chain(in_distribution)
             .filter(|column| **column > position)
             .for_each(|column| *column -= 1);
-        self.work
-            .storage
-            .change_schema(table.id(), |schema| schema.without_column(position))?;
+        self.remove_column(table, position)?;
         self.reshape(stored)?;
         self.drop_relations(dropped.sequence.into_iter().collect(), cascade)
     }
@@ -173,14 +180,7 @@ impl Writer<'_> {
             return Ok(());
         }
         if !nullable {
-            for_each_vector(
-                &self.latest(table.id())?,
-                &self.statement.control,
-                |vector| match vector.column(position)?.null_count() {
-                    0 => Ok(()),
-                    _ => Err(Pause::from(null_values_in(table, column))),
-                },
-            )?;
+            self.check_no_nulls(table, position)?;
         } else if table
             .primary_key()
             .is_some_and(|key| key.columns.contains(&position))
@@ -253,6 +253,20 @@ impl Writer<'_> {
             },
         )?;
         self.reshape(stored).map(drop)
+    }
+
+    pub(super) fn check_no_nulls(&self, table: &TableDefinition, position: usize) -> Step<()> {
+        for_each_vector(
+            &self.latest(table.id())?,
+            &self.statement.control,
+            |vector| match vector.column(position)?.null_count() {
+                0 => Ok(()),
+                _ => Err(Pause::from(null_values_in(
+                    table,
+                    &table.columns()[position].name,
+                ))),
+            },
+        )
     }
 }
 

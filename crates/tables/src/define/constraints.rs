@@ -3,7 +3,7 @@
 use datafusion::arrow::array::{ArrayRef, new_empty_array, new_null_array};
 use datafusion::arrow::datatypes::DataType;
 use plaitdb_functions::{Error, SqlState, SqlType};
-use plaitdb_storage::{Keys, LockMode, LockTarget, RowId};
+use plaitdb_storage::{IndexBuilder, Keys, LockMode, LockTarget, RowId};
 
 use super::names::{check_name, made_up_name};
 use super::{Constraint, ConstraintRule};
@@ -40,6 +40,10 @@ impl Writer<'_> {
                 for column in &columns {
                     self.set_nullable(&*self.catalog().table(table.name())?, column, false)?;
                 }
+                self.place_by_key(
+                    &*self.catalog().table(table.name())?,
+                    positions_of(table, &columns)?,
+                )?;
                 self.add_index(
                     &*self.catalog().table(table.name())?,
                     name,
@@ -76,14 +80,16 @@ impl Writer<'_> {
                 self.lock(LockTarget::Table(parent.id()), LockMode::SHARED)?;
                 let name = named(&columns, "fkey");
                 let (index, columns) = referenced_index(table, &columns, &parent, &parent_columns)?;
-                let key = ForeignKey {
+                let mut key = ForeignKey {
                     name,
                     columns,
                     parent_table_id: parent.id().0,
                     parent_tree_id: index.tree_id,
                     on_delete,
                     on_update,
+                    is_spread: false,
                 };
+                key.is_spread = table.is_spread() && !table.can_leave_to_workers(&key, &parent);
                 check_key_types(table, &key, &parent)?;
                 self.check_all_references(table, &key)?;
                 let mut stored = table.stored.clone();
@@ -135,25 +141,42 @@ impl Writer<'_> {
             columns: positions,
             tree_id: 0,
         };
+        let built = self.index_all_rows(table, &index)?;
+        index.tree_id = self.work.storage.create_index(table.id(), built)?.0;
+        let mut stored = table.stored.clone();
+        stored.indexes.push(index.clone());
+        let table = self.save(stored)?;
+        if table.is_spread() && table.tracks_index(&index) {
+            self.check_unique_across_shards(
+                &table,
+                &index,
+                self.spread_keys(&table, &index)?,
+                Duplicate::Found,
+            )?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn index_all_rows(
+        &self,
+        table: &TableDefinition,
+        index: &IndexDefinition,
+    ) -> Step<IndexBuilder> {
         let (memory, control) = (self.tables().limits.memory_bytes, &self.statement.control);
         let entries = EntrySorter::of_table(
             self.store(),
             memory,
             &self.latest(table.id())?,
-            &index,
+            index,
             control,
         )?;
-        let built = self.build_index(table, &index, entries, RowId, Duplicate::Found)?;
-        index.tree_id = self.work.storage.create_index(table.id(), built)?.0;
-        let mut stored = table.stored.clone();
-        stored.indexes.push(index);
-        self.save(stored).map(drop)
+        self.build_index(table, index, entries, RowId, Duplicate::Found)
     }
 
-    fn add_check(&mut self, table: &TableDefinition, check: Check) -> Step<()> {
+    pub(super) fn check_all_rows(&self, table: &TableDefinition, check: &Check) -> Step<()> {
         let mut stored = table.stored.clone();
         stored.checks = vec![check.clone()];
-        let only_new = TableDefinition::new(stored.clone());
+        let only_new = TableDefinition::new(stored);
         let conditions = Conditions::of(self.tables(), &only_new)?;
         for_each_vector(
             &self.latest(table.id())?,
@@ -174,9 +197,14 @@ impl Writer<'_> {
                 );
                 Err(Pause::from(SqlState::CHECK_VIOLATION.error(message)))
             },
-        )?;
+        )
+    }
+
+    fn add_check(&mut self, table: &TableDefinition, check: Check) -> Step<()> {
+        self.check_all_rows(table, &check)?;
+        let mut stored = table.stored.clone();
+        stored.checks.push(check);
         // PostgreSQL tests them in the order of their names.
-        stored.checks.extend_from_slice(table.checks());
         stored
             .checks
             .sort_by(|one, other| one.name.cmp(&other.name));

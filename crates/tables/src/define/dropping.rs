@@ -9,6 +9,7 @@ use crate::catalog::{
     Securable, is_built_in,
 };
 use crate::session::Step;
+use crate::spread::protocol::Action;
 use crate::write::Writer;
 
 impl Writer<'_> {
@@ -137,6 +138,7 @@ impl Writer<'_> {
                             .iter()
                             .filter_map(|column| column.sequence.clone()),
                     );
+                    self.change_shards(table, Action::Drop)?;
                     self.work.storage.drop_table(table.id())?;
                 }
                 Relation::Sequence(_) => self.disown_sequence(&name, &names, cascade)?,

@@ -10,6 +10,7 @@ mod dropping;
 mod names;
 mod relations;
 mod retype;
+mod shards;
 mod views;
 
 use std::sync::Arc;
@@ -80,6 +81,16 @@ pub struct NewTable {
     pub columns: Vec<NewColumn>,
     pub constraints: Vec<Constraint>,
     pub drops_on_commit: bool,
+    /// Without one, a cluster places rows by the primary key, or else at random.
+    pub placement: Option<Placement>,
+}
+
+/// What `DISTRIBUTED` says.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Placement {
+    By(Vec<String>),
+    Replicated,
+    Random,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -300,6 +311,9 @@ impl Writer<'_> {
 
     /// Records a version of a table with which plans made for the last can still run.
     fn save(&mut self, stored: StoredTable) -> Step<Arc<TableDefinition>> {
+        if stored.distribution.is_some() {
+            self.send_entry(&stored)?;
+        }
         let table = TableDefinition::new(stored);
         self.edit(Edit::Put(Relation::Table(table.clone())))
             .map(|()| table)

@@ -8,7 +8,9 @@ use plaitdb_storage::{LockMode, LockTarget, TableId};
 
 use crate::catalog::{ColumnDefinition, Privilege, RelationName, TableDefinition, is_built_in};
 use crate::provider::ROW_ID_COLUMN;
+use crate::session::Reading;
 use crate::session::Step;
+use crate::spread::protocol::Action;
 use crate::write::Writer;
 
 const MAX_NAME_BYTES: usize = 512;
@@ -34,7 +36,10 @@ impl Writer<'_> {
     }
 
     /// A transaction with one snapshot would go on to see a mixture of the old and the new.
-    pub(super) fn check_seen_whole(&self, table: &TableDefinition) -> Step<()> {
+    pub(crate) fn check_seen_whole(&self, table: &TableDefinition) -> Step<()> {
+        if self.statement.reading == Reading::TransactionSnapshot {
+            self.ask_every_worker(table, Action::CheckSeenWhole)?;
+        }
         match self.outdated_view(table)? {
             Some(_) => Err(self.statement.altered(table).into()),
             None => Ok(()),

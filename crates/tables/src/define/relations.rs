@@ -69,6 +69,7 @@ impl Writer<'_> {
             columns: new_columns,
             mut constraints,
             drops_on_commit,
+            placement,
         } = table;
         if if_not_exists && self.is_taken_for_creation(&name)? {
             return Ok(None);
@@ -85,6 +86,7 @@ impl Writer<'_> {
             .map(|column| self.with_sequence(&name, column));
         let columns: Vec<ColumnDefinition> = columns.collect::<Step<_>>()?;
         check_columns(&columns)?;
+        let distribution = self.distribution_of(&name, &columns, placement)?;
         let id = self
             .work
             .storage
@@ -100,6 +102,7 @@ impl Writer<'_> {
             foreign_keys: Vec::new(),
             table_id: id.0,
             shape: 0,
+            distribution,
         })?;
         // A foreign key may refer to a key of this same table.
         constraints.sort_by_key(|constraint| match constraint.rule {
@@ -197,8 +200,8 @@ impl Writer<'_> {
         {
             return Err(still_referenced(table, child).into());
         }
-        let count = self.latest(table.id())?.count()?.rows;
-        self.work.storage.truncate_table(table.id())?;
+        let count = self.count_rows(table)?;
+        self.empty_table(table)?;
         Ok(count)
     }
 
@@ -228,8 +231,8 @@ impl Writer<'_> {
                     false => return Err(still_referenced(&table, child).into()),
                 }
             }
-            count += self.latest(table.id())?.count()?.rows;
-            self.work.storage.truncate_table(table.id())?;
+            count += self.count_rows(&table)?;
+            self.empty_table(&table)?;
             for sequence in table
                 .columns()
                 .iter()

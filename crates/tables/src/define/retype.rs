@@ -4,11 +4,15 @@ use datafusion::arrow::array::RecordBatch;
 use plaitdb_functions::{SqlState, SqlType};
 
 use super::constraints::check_key_types;
-use super::relations::storage_schema;
+
+use crate::catalog::{Distribution, StoredTable};
 use crate::catalog::{SequenceOptions, TableDefinition};
-use crate::index::for_each_vector;
+use crate::index::RowReader;
+
 use crate::session::Step;
+use crate::spread::protocol::Action;
 use crate::write::{Conditions, Load, RowFunction, Writer};
+use datafusion::arrow::array::ArrayRef;
 
 impl Writer<'_> {
     pub(super) fn change_type(
@@ -49,7 +53,7 @@ impl Writer<'_> {
                 .table_by_id(key.parent())
                 .map_or(Ok(()), |parent| check_key_types(&table, key, parent))?;
         }
-        self.rewrite(&table, position, using)?;
+        self.rewrite(&table, using.map(|using| (position, using)))?;
         for (child, _) in catalog.references_to(table.id()) {
             self.lock_table_by_id(child.id())?;
         }
@@ -68,34 +72,58 @@ impl Writer<'_> {
     fn rewrite(
         &mut self,
         table: &TableDefinition,
-        position: usize,
-        using: Option<RowFunction>,
+        conversion: Option<(usize, RowFunction)>,
     ) -> Step<()> {
-        let (old_rows, schema, statement) = (
-            self.settled(table.id())?,
-            storage_schema(table.columns())?,
-            self.statement,
-        );
-        self.work.storage.truncate_table(table.id())?;
-        self.work
-            .storage
-            .change_schema(table.id(), |_| Ok(schema))?;
+        let all: Vec<_> = (0..table.columns().len()).collect();
+        let mut own_rows = RowReader::new(&self.settled(table.id())?, all.clone())?;
+        let mut workers = 0..0;
+        if table.is_spread() {
+            self.ask_owners::<()>(table, Action::OpenRows(all))?;
+            workers = self.cluster()?.owners(table);
+        }
+        self.empty_table(table)?;
+        self.retype(table)?;
         let mut load = Load::start(self, table)?;
-        for_each_vector(&old_rows, &statement.control, |vector| {
-            let mut rows: Vec<_> = (0..table.columns().len())
-                .map(|column| vector.column(column))
-                .collect::<Result<_, _>>()?;
-            if let Some(using) = &using {
+        let mut store = |writer: &mut Self, mut rows: Vec<ArrayRef>| {
+            if let Some((position, using)) = &conversion {
                 let converted = using(rows.clone())?;
-                rows.splice(position..=position, converted);
+                rows.splice(*position..=*position, converted);
             }
             load.push(
-                self,
+                writer,
                 RecordBatch::try_from_iter(rows.into_iter().map(|column| ("", column)))?,
             )
-        })?;
+        };
+        while let Some(rows) = own_rows.next()? {
+            store(self, rows)?;
+        }
+        for worker in workers {
+            while let Some(rows) = self.next_rows(table, worker)? {
+                store(self, rows)?;
+            }
+        }
         load.finish(self)?;
         self.finish()
+    }
+
+    /// Moves the rows of a table that was made without a placement to where its primary key puts them.
+    pub(super) fn place_by_key(
+        &mut self,
+        table: &TableDefinition,
+        columns: Vec<usize>,
+    ) -> Step<()> {
+        if table.distribution() != Some(&Distribution::Undecided) {
+            return Ok(());
+        }
+        let table = self.reshape(StoredTable {
+            distribution: Some(Distribution::Hashed(columns)),
+            ..table.stored.clone()
+        })?;
+        if self.count_rows(&table)? == 0 {
+            Ok(())
+        } else {
+            self.rewrite(&table, None)
+        }
     }
 }
 

@@ -14,12 +14,13 @@ use super::path::{IndexPath, Span};
 use crate::catalog::TableDefinition;
 use crate::session::{RowLock, Statement, Step};
 
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct IndexCursor {
-    index: TreeId,
+    pub(super) index: TreeId,
     direction: Direction,
-    lock: Option<RowLock>,
+    pub(super) lock: Option<RowLock>,
     /// The next is last.
-    spans: Vec<Span>,
+    pub(super) spans: Vec<Span>,
 }
 
 /// What one look at the index has found.
@@ -64,6 +65,14 @@ impl IndexCursor {
         }
     }
 
+    /// How it locks rows, and their table.
+    pub(super) fn modes(&self) -> (LockMode, LockMode) {
+        match self.lock.map_or(LockMode::SHARED, RowLock::mode) {
+            LockMode::SHARED => (LockMode::SHARED, LockMode::INTENTION_SHARED),
+            mode => (mode, LockMode::INTENTION_EXCLUSIVE),
+        }
+    }
+
     pub fn is_finished(&self) -> bool {
         self.spans.is_empty()
     }
@@ -76,12 +85,7 @@ impl IndexCursor {
         columns: &[usize],
         limit: usize,
     ) -> Step<Fetched> {
-        let mode = self.lock.map_or(LockMode::SHARED, RowLock::mode);
-        let intention = if mode == LockMode::SHARED {
-            LockMode::INTENTION_SHARED
-        } else {
-            LockMode::INTENTION_EXCLUSIVE
-        };
+        let (mode, intention) = self.modes();
         let mut view = statement.view_with_index(table, self.index, intention, self.lock)?;
         let mut seen = self.look(&view, self.spans.iter().rev(), limit)?;
         if statement.locks_reads() {

@@ -4,7 +4,9 @@
 use datafusion::arrow::array::{Array, ArrayRef};
 use datafusion::arrow::buffer::NullBuffer;
 use plaitdb_functions::{Error, SqlState, TextFormatter};
-use plaitdb_storage::{KeySorter, Keys, MAX_KEY_BYTES, RowId, Store, TableView, Vector};
+use plaitdb_storage::{
+    KeySorter, Keys, MAX_KEY_BYTES, Morsel, MorselReader, RowId, Store, TableView, Vector,
+};
 
 use crate::catalog::{IndexDefinition, TableDefinition};
 use crate::control::StatementControl;
@@ -209,4 +211,40 @@ pub fn describe_key(
         names.join(", "),
         values.join(", ")
     ))
+}
+
+/// Reads some columns of all rows, when asked.
+pub(crate) struct RowReader {
+    morsels: std::vec::IntoIter<Morsel>,
+    reader: Option<MorselReader>,
+    columns: Vec<usize>,
+}
+
+impl RowReader {
+    pub(crate) fn new(view: &TableView, columns: Vec<usize>) -> Result<Self, Error> {
+        Ok(Self {
+            morsels: view.morsels().sql()?.into_iter(),
+            reader: None,
+            columns,
+        })
+    }
+
+    pub(crate) fn next(&mut self) -> Result<Option<Vec<ArrayRef>>, Error> {
+        loop {
+            if let Some(reader) = &mut self.reader
+                && let Some(mut vector) = reader.next_vector().sql()?
+            {
+                return self
+                    .columns
+                    .iter()
+                    .map(|column| vector.column(*column).sql())
+                    .collect::<Result<_, _>>()
+                    .map(Some);
+            }
+            let Some(morsel) = self.morsels.next() else {
+                return Ok(None);
+            };
+            self.reader = Some(morsel.open().sql()?);
+        }
+    }
 }

@@ -4,7 +4,7 @@ use datafusion::common::{Result, ScalarValue};
 use plaitdb_storage::{Datum, Direction, KeyRange, Keys, TableView};
 
 use super::conditions::{Condition, Conditions, Test, is_ordered_as_key};
-use crate::catalog::{IndexDefinition, TableDefinition};
+use crate::catalog::{IndexDefinition, IndexKind, TableDefinition};
 use crate::error::SqlResult;
 use crate::formula::{Formula, datum_of};
 
@@ -21,7 +21,7 @@ pub struct IndexPath {
 }
 
 /// Some entries of an index.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub(super) enum Span {
     /// A whole key of a unique index.
     Point(Vec<u8>),
@@ -72,6 +72,27 @@ impl IndexPath {
     /// How many of the index's columns it has values for.
     pub fn fixed_columns(&self) -> usize {
         self.equal.len()
+    }
+
+    /// Whether the values that it fixes say which worker has the rows.
+    pub fn leads_to_one_shard(&self, table: &TableDefinition) -> bool {
+        table.keeps_together(&self.index.columns[..self.equal.len()])
+    }
+
+    /// All keys that matching rows can have in `columns`, if `conditions` list them.
+    pub(crate) fn keys_over(columns: &[usize], conditions: &Conditions) -> Option<Vec<Vec<u8>>> {
+        let index = IndexDefinition {
+            name: String::new(),
+            kind: IndexKind::Plain,
+            columns: columns.to_vec(),
+            tree_id: 0,
+        };
+        let path =
+            Some(Self::new(&index, conditions)).filter(|path| path.equal.len() == columns.len())?;
+        let key = |span| match span {
+            Span::Point(key) | Span::Range(KeyRange { low: key, .. }) => key,
+        };
+        Some(path.spans(&[]).ok()?.into_iter().map(key).collect())
     }
 
     /// Whether it names each row that it finds by a unique key.

@@ -151,7 +151,10 @@ impl Reader {
         let mut fetched = self.statement.waiting(step).await?;
         if stored < columns.len() {
             fetched.columns.push(Arc::new(UInt64Array::from_iter_values(
-                fetched.ids.iter().map(|id| id.0),
+                fetched
+                    .ids
+                    .iter()
+                    .map(|id| self.statement.row_id_base + id.0),
             )) as ArrayRef);
         }
         let rows = rows_of(

@@ -30,6 +30,7 @@ use super::offer::Offer;
 use super::read::{TableRead, describe_filters};
 use super::stream::ScanStream;
 use crate::error::SqlResult;
+use plaitdb_functions::SqlState;
 
 const LEAST_PARTITION_ROWS: usize = 16 * 1024;
 const MORSELS_PER_PARTITION: usize = 16;
@@ -53,7 +54,8 @@ impl ScanExec {
         let morsels = (read.stored.rows as usize / LEAST_PARTITION_ROWS).max(read.stored.segments);
         let partitions = morsels.clamp(1, session.config().target_partitions().max(1));
         Ok(Self {
-            takes_dynamic_filters: AmbiguousFilterGuard::is_in(session.physical_optimizers()),
+            takes_dynamic_filters: AmbiguousFilterGuard::is_in(session.physical_optimizers())
+                && !read.table.is_spread(),
             ..Self::with_partitions(Arc::new(read), partitions)?
         })
     }
@@ -219,6 +221,9 @@ impl ExecutionPlan for ScanExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
+        if self.read.table.is_spread() {
+            return SqlState::FEATURE_NOT_SUPPORTED.fail(format!("relation \"{}\" is on workers, and only plans that Plait's optimizer has seen can read it", self.read.table.name()));
+        }
         let (scan, statement) = (self.clone(), self.read.runs.statement(&context)?);
         let batch_rows = context.session_config().batch_size();
         let opened = stream::once(async move {
@@ -235,9 +240,9 @@ impl ExecutionPlan for ScanExec {
                 .flatten()
                 .skip(partition)
                 .step_by(scan.partition_count());
-            let (own, control) = (own.collect(), statement.control.clone());
+            let own = own.collect();
             Ok::<_, DataFusionError>(cooperative(ScanStream::new(
-                scan, partition, own, batch_rows, control,
+                scan, partition, own, batch_rows, &statement,
             )))
         });
         Ok(Box::pin(RecordBatchStreamAdapter::new(

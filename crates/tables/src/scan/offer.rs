@@ -11,6 +11,8 @@ use plaitdb_optimizer::internal::{KeyFilterInput, TableProfile, TableScan};
 
 use super::statistics::estimate;
 use super::{ScanExec, TableRead};
+use crate::spread::shards_of;
+use plaitdb_optimizer::internal::Shards;
 
 pub(crate) struct Offer {
     read: Arc<TableRead>,
@@ -74,6 +76,22 @@ impl TableScan for Offer {
         } = self.read.as_ref();
         let all: Vec<_> = (0..table_schema.fields().len()).collect();
         let mut statistics = estimate(stored, table_schema, &all, 1.0);
+        if let Some(profile) = &self.read.profile {
+            let values = |column: &usize| {
+                profile
+                    .sample
+                    .get(*column)
+                    .filter(|values| {
+                        columns.contains(column)
+                            && values.data_type() == table_schema.field(*column).data_type()
+                    })
+                    .cloned()
+            };
+            return TableProfile {
+                statistics,
+                sample: all.iter().map(values).collect(),
+            };
+        }
         let sampled: Vec<_> = columns
             .iter()
             .copied()
@@ -101,6 +119,10 @@ impl TableScan for Offer {
 
     fn most_rows(&self) -> Option<f64> {
         self.index_entries
+    }
+
+    fn shards(&self) -> Option<Shards> {
+        shards_of(&self.read)
     }
 
     fn reads_same_as(&self, other: &dyn TableScan) -> bool {

@@ -18,6 +18,8 @@ use crate::error::SqlResult;
 use crate::provider::PlaitTable;
 use crate::runs::{Runs, passed_statement};
 use crate::session::RowLock;
+use crate::session::Statement;
+use crate::spread::Profile;
 
 #[derive(Debug)]
 pub(crate) struct TableRead {
@@ -32,6 +34,8 @@ pub(crate) struct TableRead {
     pub(crate) lock: Option<RowLock>,
     pub(crate) locks_reads: bool,
     pub(crate) stored: Arc<TableStats>,
+    /// What workers have told of the table, if it is with them.
+    pub(crate) profile: Option<Arc<Profile>>,
     may_use_indexes: bool,
 }
 
@@ -67,6 +71,19 @@ impl TableRead {
                 )
             }
         };
+        let profile = match table.is_spread() {
+            true => Some(session.tables.needed_cluster()?.profile(&table).await),
+            false => None,
+        };
+        let stored = match &profile {
+            Some(profile) => profile.stats.clone(),
+            None => view
+                .as_ref()
+                .map(TableView::stats)
+                .transpose()
+                .sql()?
+                .unwrap_or_default(),
+        };
         let table_schema = provider.schema();
         let projection = projection
             .cloned()
@@ -84,13 +101,10 @@ impl TableRead {
             filters: filters.collect::<Result<_>>()?,
             lock: provider.lock,
             locks_reads,
-            stored: view
-                .as_ref()
-                .map(TableView::stats)
-                .transpose()
-                .sql()?
-                .unwrap_or_default(),
-            may_use_indexes: session.settings().index_scans,
+            stored,
+            // Each worker chooses for itself.
+            may_use_indexes: session.settings().index_scans && profile.is_none(),
+            profile,
         };
         Ok((read, view))
     }
@@ -99,13 +113,15 @@ impl TableRead {
     pub(crate) fn decoded(
         runs: Arc<Runs>,
         table: Arc<TableDefinition>,
+        table_schema: SchemaRef,
         projection: Vec<usize>,
         filters: Vec<Arc<dyn PhysicalExpr>>,
     ) -> Result<Self> {
         Ok(Self {
             runs,
-            table_schema: table.schema(),
-            output: Arc::new(table.schema().project(&projection)?),
+            output: Arc::new(table_schema.project(&projection)?),
+            table_schema,
+            profile: None,
             table,
             projection,
             filters,
@@ -114,6 +130,27 @@ impl TableRead {
             stored: Arc::default(),
             may_use_indexes: true,
         })
+    }
+
+    /// Makes a decoded read a part of a worker's `statement`. Returns the view to choose indexes by.
+    pub(crate) fn join(
+        &mut self,
+        statement: &Statement,
+        lock: Option<RowLock>,
+    ) -> Result<Option<TableView>> {
+        let view = statement.snapshot.table(self.table.id()).ok();
+        self.stored = view
+            .as_ref()
+            .map(TableView::stats)
+            .transpose()
+            .sql()?
+            .unwrap_or_default();
+        (self.lock, self.locks_reads, self.may_use_indexes) = (
+            lock,
+            statement.locks_reads(),
+            statement.settings.index_scans,
+        );
+        Ok(view)
     }
 
     /// Those that it may be read through.

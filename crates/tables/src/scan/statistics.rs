@@ -12,11 +12,19 @@ use crate::provider::PlaitTable;
 const DEFAULT_VALUE_BYTES: f64 = 32.0;
 
 pub(crate) fn table_statistics(table: &PlaitTable) -> Option<Statistics> {
-    let stored = table
+    let stored = match table
         .session
-        .estimating_view(&table.definition)?
-        .stats()
-        .ok()?;
+        .tables
+        .cluster()
+        .filter(|_| table.definition.is_spread())
+    {
+        Some(cluster) => cluster.known_profile(&table.definition)?.stats.clone(),
+        None => table
+            .session
+            .estimating_view(&table.definition)?
+            .stats()
+            .ok()?,
+    };
     let schema = table.schema();
     let columns: Vec<usize> = (0..schema.fields().len()).collect();
     Some(estimate(&stored, &schema, &columns, 1.0))

@@ -23,6 +23,8 @@ use super::filter::{Filters, OptionalFilters, renumber};
 use super::key_filters::{KeyFilters, Stage};
 use crate::control::StatementControl;
 use crate::error::SqlResult;
+use crate::session::Statement;
+use datafusion::arrow::datatypes::UInt64Type;
 
 const MOST_GATHERED_BYTES: usize = 1 << 20;
 
@@ -37,6 +39,7 @@ pub(super) struct ScanStream {
     gathered: Vec<RecordBatch>,
     batch_rows: usize,
     control: Arc<StatementControl>,
+    row_id_base: u64,
     baseline: BaselineMetrics,
     segments_skipped: Count,
     vectors_skipped: Count,
@@ -54,8 +57,9 @@ impl ScanStream {
         partition: usize,
         morsels: Vec<Morsel>,
         batch_rows: usize,
-        control: Arc<StatementControl>,
+        statement: &Statement,
     ) -> Self {
+        let control = statement.control.clone();
         control.expect_rows(morsels.iter().map(Morsel::rows).sum());
         let counter = |name| MetricBuilder::new(&scan.metrics).counter(name, partition);
         Self {
@@ -70,6 +74,7 @@ impl ScanStream {
             gathered: Vec::new(),
             batch_rows,
             control,
+            row_id_base: statement.row_id_base,
         }
     }
 
@@ -168,7 +173,11 @@ impl ScanStream {
                     vector.coded_column(column).sql()?
                 }
                 true => vector.column(column).sql()?,
-                false => Arc::new(vector.row_ids()) as ArrayRef,
+                false => Arc::new(
+                    vector
+                        .row_ids()
+                        .unary::<_, UInt64Type>(|id| self.row_id_base + id),
+                ) as ArrayRef,
             });
         }
         let options = RecordBatchOptions::new().with_row_count(Some(vector.selected()));

@@ -26,7 +26,8 @@ pub use settings::{IsolationLevel, Mode, SearchPath, Settings, TransactionOption
 pub(crate) use statement::Reading;
 pub use statement::{RowLock, Statement};
 pub use transaction::TransactionInfo;
-pub(crate) use transaction::{Transaction, Work};
+pub(crate) use transaction::{Savepoint, Transaction, Work, aborted};
+pub(crate) use waiting::block_on;
 pub use waiting::{Pause, Step};
 
 use crate::catalog::{

@@ -22,7 +22,8 @@ impl Session {
         self.check_may_write("nextval()")?;
         self.check_current(sequence)?;
         let (values, write) = self.tables.sequences.take(sequence, count)?;
-        if !will_be_stored {
+        // A worker's commit does not make the coordinator's log durable.
+        if !will_be_stored || self.tables.cluster().is_some() {
             self.make_durable(write)?;
         }
         if let Some(&last) = values.last() {
@@ -97,6 +98,7 @@ impl Session {
         match self
             .transaction()
             .is_some_and(|open| open.rows_written.load(SeqCst) > 0)
+            && self.tables.cluster().is_none()
         {
             true => Ok(()),
             false => self.tables.store().make_durable(write).sql(),

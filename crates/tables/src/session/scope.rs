@@ -9,6 +9,8 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 use super::transaction::Savepoint;
 use super::{IsolationLevel, Reading, Session, Settings, Statement, Step, Transaction, busy};
 use crate::control::StatementControl;
+use crate::spread::protocol::Context;
+use crate::spread::{Attempt, Marks};
 use crate::write::Writer;
 
 /// What a statement is going to do.
@@ -127,12 +129,14 @@ impl Scope {
     }
 
     fn attempt(&self, is_brief: bool) -> Result<Statement, Error> {
-        let (snapshot, reading) = match &self.transaction {
-            None => (self.session.tables.store().snapshot(), Reading::OwnSnapshot),
+        let (tables, mut savepoint) = (&self.session.tables, 0);
+        // On a coordinator a brief one reads one worker, which can take its snapshot when it is asked.
+        let ((snapshot, pin), reading) = match &self.transaction {
+            None => (tables.snapshot(!is_brief), Reading::OwnSnapshot),
             Some(open) => {
-                let ((base, is_kept), mode) = (open.next_snapshot(), open.mode());
+                let (kept, mode) = (open.kept_snapshot(), open.mode());
                 let reading = match (mode.isolation, self.access) {
-                    _ if is_kept => Reading::TransactionSnapshot,
+                    _ if kept.is_some() => Reading::TransactionSnapshot,
                     (_, Access::WriteOnce) => Reading::Locked,
                     (IsolationLevel::ReadCommitted, _) | (_, Access::WriteSkippingLocked) => {
                         Reading::OwnSnapshot
@@ -142,18 +146,24 @@ impl Scope {
                 if self.access == Access::Read && open.is_busy.load(SeqCst) {
                     return Err(busy());
                 }
-                let storage = &mut open.work()?.storage;
+                let (base, pin) = kept
+                    .unwrap_or_else(|| tables.snapshot(!is_brief && reading != Reading::Locked));
+                let mut work = open.work()?;
+                savepoint = work.savepoint_mark();
                 (
-                    if is_brief {
-                        storage.glance(base)
-                    } else {
-                        storage.snapshot(base)
-                    },
+                    (
+                        if is_brief {
+                            work.storage.glance(base)
+                        } else {
+                            work.storage.snapshot(base)
+                        },
+                        pin,
+                    ),
                     reading,
                 )
             }
         };
-        Ok(Statement::new(
+        let mut statement = Statement::new(
             self.session.clone(),
             self.control.clone(),
             self.settings.clone(),
@@ -161,7 +171,23 @@ impl Scope {
             self.is_alone,
             snapshot,
             reading,
-        ))
+        );
+        if let Some(cluster) = tables.cluster() {
+            let context = Context {
+                attempt: cluster.new_number(),
+                transaction: self.transaction.as_ref().map(|open| open.locker.id()),
+                pin: pin.as_ref().map(|pin| pin.number()),
+                reading,
+                marks: Marks {
+                    savepoint,
+                    statement: self.start.mark,
+                },
+                lock_timeout: self.settings.lock_timeout,
+                index_scans: self.settings.index_scans,
+            };
+            statement.on_workers = Some(Box::new(Attempt::new(cluster, context, pin)));
+        }
+        Ok(statement)
     }
 
     /// Undoes an attempt. The locks stay, so the next gets further.

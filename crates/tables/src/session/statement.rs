@@ -12,10 +12,12 @@ use super::{Pause, Session, Settings, Step, Transaction};
 use crate::catalog::{Catalog, TableDefinition};
 use crate::control::StatementControl;
 use crate::error::SqlResult;
+use crate::spread::protocol::{Context, Operation};
+use crate::spread::{Attempt, global_id, split_id};
 use crate::tables::run_blocking;
 use crate::write::{Pending, Writer};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Reading {
     /// It reads a snapshot, and runs again if a row that it must lock has changed since.
     OwnSnapshot,
@@ -26,7 +28,9 @@ pub(crate) enum Reading {
 }
 
 /// How a query's `FOR UPDATE` or `FOR SHARE` locks its rows.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub struct RowLock {
     pub is_shared: bool,
     pub no_wait: bool,
@@ -62,6 +66,10 @@ pub struct Statement {
     targets: Mutex<Vec<TableId>>,
     morsels: Mutex<Vec<(TableId, Vec<Morsel>)>>,
     pending: Mutex<Pending>,
+    /// Only on a coordinator.
+    pub(super) on_workers: Option<Box<Attempt>>,
+    /// What a worker adds to the ids of the rows that it scans, to say that they are its own.
+    pub(crate) row_id_base: u64,
 }
 
 impl Statement {
@@ -93,7 +101,44 @@ impl Statement {
             targets: Mutex::default(),
             morsels: Mutex::default(),
             pending: Mutex::default(),
+            on_workers: None,
+            row_id_base: 0,
         }
+    }
+
+    /// A worker's part of an attempt. It counts as alone, since only the coordinator fails transactions.
+    pub(crate) fn for_coordinator(
+        session: &Arc<Session>,
+        context: &Context,
+        control: Arc<StatementControl>,
+        transaction: Option<Arc<Transaction>>,
+        snapshot: Snapshot,
+        worker: usize,
+    ) -> Self {
+        let settings = Settings {
+            lock_timeout: context.lock_timeout,
+            index_scans: context.index_scans,
+            ..Settings::default()
+        };
+        let statement = Self::new(
+            session.clone(),
+            control,
+            settings,
+            transaction,
+            true,
+            snapshot,
+            context.reading,
+        );
+        Self {
+            row_id_base: global_id(worker, RowId(0)).0,
+            ..statement
+        }
+    }
+
+    pub(crate) fn attempt_on_workers(&self) -> Result<&Attempt, Error> {
+        self.on_workers
+            .as_deref()
+            .ok_or_else(|| SqlState::INTERNAL_ERROR.error("the statement has no workers"))
     }
 
     pub fn control(&self) -> &Arc<StatementControl> {
@@ -158,6 +203,10 @@ impl Statement {
 
     pub(crate) fn note_target(&self, table: TableId) {
         self.targets.lock().push(table);
+    }
+
+    pub(crate) fn targets(&self) -> Vec<TableId> {
+        self.targets.lock().clone()
     }
 
     /// The version of `table` in `catalog`, if a plan made for `table` can use it.
@@ -238,7 +287,11 @@ impl Statement {
 
     /// The table, for reading every row. One that will be written to is locked for that at once:
     /// two statements that both upgraded later would deadlock.
-    fn view_of_all(&self, table: &TableDefinition, lock: Option<RowLock>) -> Step<TableView> {
+    pub(crate) fn view_of_all(
+        &self,
+        table: &TableDefinition,
+        lock: Option<RowLock>,
+    ) -> Step<TableView> {
         let writes =
             lock.is_some_and(|lock| !lock.is_shared) || self.targets.lock().contains(&table.id());
         let mode = if writes {
@@ -273,8 +326,41 @@ impl Statement {
         Err(SqlState::LOCK_NOT_AVAILABLE.error(message).into())
     }
 
+    /// Like [`Self::lock_row`], but it waits.
+    pub async fn lock_row_waiting(
+        &self,
+        table: &TableDefinition,
+        row: RowId,
+        lock: RowLock,
+    ) -> Result<bool, Error> {
+        if !table.is_spread() {
+            return self.waiting(|| self.lock_row(table, row, lock)).await;
+        }
+        let (worker, row) = split_id(row);
+        self.ask_waiting(
+            worker,
+            Operation::LockRow {
+                table: table.id(),
+                row,
+                lock,
+                may_wait: true,
+            },
+        )
+        .await
+    }
+
     /// Locks a row that the attempt has read. Returns false if it is to be passed over.
     pub fn lock_row(&self, table: &TableDefinition, row: RowId, lock: RowLock) -> Step<bool> {
+        if table.is_spread() {
+            let (worker, row) = split_id(row);
+            let operation = Operation::LockRow {
+                table: table.id(),
+                row,
+                lock,
+                may_wait: false,
+            };
+            return Ok(self.ask_blocking::<bool>([(worker, operation)])? == [true]);
+        }
         let target = LockTarget::Row(table.id(), row);
         if self.locks_reads() {
             return self

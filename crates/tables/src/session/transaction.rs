@@ -15,6 +15,7 @@ use plaitdb_storage::{self as storage, Locker, Snapshot, TableId};
 use super::{Mode, Settings, TransactionOptions};
 use crate::catalog::{Catalog, Edit};
 use crate::error::SqlResult;
+use crate::spread::{Branches, Pin};
 use crate::tables::{Tables, run_blocking, run_detached};
 use crate::write::Inserting;
 
@@ -47,6 +48,8 @@ pub(crate) struct Transaction {
     /// Whether a statement that writes is running in it.
     pub(super) is_busy: AtomicBool,
     pub(crate) rows_written: AtomicU64,
+    /// Its parts on workers.
+    pub(crate) branches: Branches,
 }
 
 pub(crate) struct Work {
@@ -65,16 +68,18 @@ struct State {
     /// Whether all its statements read one snapshot. Settled by the first, or by a savepoint.
     keeps_snapshot: Option<bool>,
     /// The one that all its statements read, at levels that have one.
-    snapshot: Option<Snapshot>,
+    snapshot: Option<(Snapshot, Option<Arc<Pin>>)>,
     edits: Vec<Edit>,
     /// A committed catalog, and the same with the edits.
     edited: Option<(Arc<Catalog>, Arc<Catalog>)>,
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Savepoint {
+pub(crate) struct Savepoint {
     storage: storage::Savepoint,
     edits: usize,
+    /// By which workers know it. 0 if there are none.
+    pub(super) mark: u64,
 }
 
 /// A savepoint that SQL has made.
@@ -87,7 +92,7 @@ struct Named {
 }
 
 impl Transaction {
-    pub(super) fn begin(tables: &Arc<Tables>, session: u64, mode: Mode) -> Arc<Self> {
+    pub(crate) fn begin(tables: &Arc<Tables>, session: u64, mode: Mode) -> Arc<Self> {
         let storage = tables.store().begin();
         let transaction = Arc::new(Self {
             tables: tables.clone(),
@@ -109,6 +114,7 @@ impl Transaction {
             owes_undo: AtomicBool::new(false),
             is_busy: AtomicBool::new(false),
             rows_written: AtomicU64::new(0),
+            branches: Branches::default(),
         });
         let mut open = tables.transactions.lock();
         open.insert(transaction.locker.id(), Arc::downgrade(&transaction));
@@ -146,20 +152,22 @@ impl Transaction {
         Ok(())
     }
 
-    /// What the next statement reads of others' commits, and whether all statements read that.
-    pub(super) fn next_snapshot(&self) -> (Snapshot, bool) {
+    /// What all its statements read of others' commits, if they read the same.
+    pub(super) fn kept_snapshot(&self) -> Option<(Snapshot, Option<Arc<Pin>>)> {
         let mut state = self.state.lock();
         let keeps = state.mode.keeps_one_snapshot();
-        let fresh = || self.tables.store().snapshot();
-        match *state.keeps_snapshot.get_or_insert(keeps) {
-            true => (state.snapshot.get_or_insert_with(fresh).clone(), true),
-            false => (fresh(), false),
-        }
+        let keeps = *state.keeps_snapshot.get_or_insert(keeps);
+        keeps.then(|| {
+            state
+                .snapshot
+                .get_or_insert_with(|| self.tables.snapshot(true))
+                .clone()
+        })
     }
 
     /// The catalog that the next statement will see.
     pub(super) fn catalog(&self) -> Arc<Catalog> {
-        let kept = (self.state.lock().snapshot.as_ref()).map(|kept| kept.attachment().clone());
+        let kept = (self.state.lock().snapshot.as_ref()).map(|(kept, _)| kept.attachment().clone());
         self.with_edits(kept.map_or_else(|| self.tables.catalog(), Catalog::attached))
     }
 
@@ -212,14 +220,18 @@ impl Transaction {
         }
     }
 
-    pub(super) fn position(&self, work: &Work) -> Savepoint {
+    pub(crate) fn position(&self, work: &Work) -> Savepoint {
         Savepoint {
             storage: work.storage.savepoint(),
             edits: self.state.lock().edits.len(),
+            mark: self
+                .tables
+                .cluster()
+                .map_or(0, |cluster| cluster.new_number()),
         }
     }
 
-    pub(super) fn return_to(&self, work: &mut Work, savepoint: &Savepoint) -> Result<(), Error> {
+    pub(crate) fn return_to(&self, work: &mut Work, savepoint: &Savepoint) -> Result<(), Error> {
         let mut state = self.state.lock();
         if state.edits.len() > savepoint.edits {
             state.edits.truncate(savepoint.edits);
@@ -227,6 +239,10 @@ impl Transaction {
         }
         drop(state);
         work.inserting.clear();
+        if let Some(cluster) = self.tables.cluster() {
+            self.branches
+                .undo(cluster, self.locker.id(), savepoint.mark);
+        }
         work.storage.rollback_to(&savepoint.storage).sql()
     }
 
@@ -295,6 +311,7 @@ impl Transaction {
         let is_kept = (work.as_mut().zip(last))
             .is_some_and(|(work, last)| self.return_to(work, &last).is_ok());
         if !is_kept {
+            self.release_branches();
             *work = None;
             let mode = self.mode();
             *self.state.lock() = State {
@@ -305,7 +322,7 @@ impl Transaction {
     }
 
     /// Whether undoing it would neither wait nor take long.
-    fn is_light(&self) -> bool {
+    pub(crate) fn is_light(&self) -> bool {
         self.rows_written.load(SeqCst) <= ROWS_UNDONE_IN_PLACE && !self.work.is_locked()
     }
 
@@ -335,14 +352,28 @@ impl Transaction {
         self.undo_detached(Self::settle);
     }
 
-    pub(super) fn rollback(&self) -> Result<(), Error> {
+    pub(crate) fn rollback(&self) -> Result<(), Error> {
         self.has_failed.store(true, SeqCst);
         let mut work = self.work.lock();
+        self.release_branches();
         let outcome = work
             .take()
             .map_or(Ok(()), |work| work.storage.rollback().sql());
         self.forget();
         outcome
+    }
+
+    /// Before the locks here go, so that whoever gets those finds the workers told.
+    fn release_branches(&self) {
+        if let Some(cluster) = self.tables.cluster() {
+            self.branches.rollback(cluster, self.locker.id());
+        }
+    }
+
+    /// A worker's promise to commit if it is told to.
+    pub(crate) fn prepare(&self, name: u128) -> Result<(), Error> {
+        self.check_usable()?;
+        self.work()?.storage.prepare(name).sql()
     }
 
     fn end_for_commit(&self) -> Result<(storage::Transaction, Vec<Edit>), Error> {
@@ -358,15 +389,19 @@ impl Transaction {
     }
 
     /// The changes are durable when this returns.
-    pub(super) fn commit_blocking(&self) -> Result<(), Error> {
+    pub(crate) fn commit_blocking(&self) -> Result<(), Error> {
         let (storage, edits) = self.end_for_commit()?;
-        match edits.is_empty() {
-            true => storage.commit(),
-            false => storage.commit_attaching(&|latest| {
-                Arc::new(edited(&Catalog::attached(latest.clone()), &edits))
-            }),
+        let attach = |latest: &storage::Attachment| -> storage::Attachment {
+            Arc::new(edited(&Catalog::attached(latest.clone()), &edits))
+        };
+        match (self.tables.cluster(), edits.is_empty()) {
+            (Some(cluster), _) => {
+                self.branches
+                    .commit(cluster, storage, (!edits.is_empty()).then_some(&attach))
+            }
+            (None, true) => storage.commit().sql(),
+            (None, false) => storage.commit_attaching(&attach).sql(),
         }
-        .sql()
     }
 
     /// It goes on to the end even if the caller stops waiting.
@@ -374,10 +409,11 @@ impl Transaction {
         let only_read = self
             .try_work()
             .is_some_and(|work| !work.storage.has_written());
-        if only_read {
+        let is_coordinating = self.tables.cluster().is_some();
+        if only_read && !(is_coordinating && self.branches.have_written()) {
             return self.commit_blocking();
         }
-        if !self.is_light() || !self.state.lock().edits.is_empty() {
+        if is_coordinating || !self.is_light() || !self.state.lock().edits.is_empty() {
             return run_blocking(move || self.commit_blocking()).await;
         }
         Box::pin(
@@ -396,8 +432,16 @@ impl Transaction {
     }
 }
 
+impl Work {
+    /// That of the last savepoint, or 0.
+    pub(super) fn savepoint_mark(&self) -> u64 {
+        self.savepoints.last().map_or(0, |last| last.position.mark)
+    }
+}
+
 impl Drop for Transaction {
     fn drop(&mut self) {
+        self.release_branches();
         self.forget();
     }
 }
@@ -416,7 +460,7 @@ fn find_savepoint(savepoints: &[Named], name: &str) -> Result<usize, Error> {
     })
 }
 
-fn aborted() -> Error {
+pub(crate) fn aborted() -> Error {
     SqlState::IN_FAILED_SQL_TRANSACTION
         .error("current transaction is aborted, commands ignored until end of transaction block")
 }

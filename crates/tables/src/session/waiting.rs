@@ -21,6 +21,8 @@ use crate::error::{SqlResult, sql_error};
 pub enum Pause {
     /// It can be tried again after this.
     Wait(LockWait),
+    /// A lock on a worker is not free. It must be done by code that can wait there.
+    WouldWait,
     Fail(Box<Error>),
 }
 
@@ -54,7 +56,7 @@ impl Pause {
     /// For a caller that can neither wait nor try again.
     pub(crate) fn into_error(self) -> Error {
         match self {
-            Self::Wait(_) => SqlState::LOCK_NOT_AVAILABLE
+            Self::Wait(_) | Self::WouldWait => SqlState::LOCK_NOT_AVAILABLE
                 .error("could not obtain a lock that another transaction holds"),
             Self::Fail(error) => *error,
         }
@@ -82,8 +84,8 @@ impl Statement {
         loop {
             match step() {
                 Ok(result) => return Ok(result),
-                Err(Pause::Fail(error)) => return Err(*error),
                 Err(Pause::Wait(wait)) => self.wait(wait).await?,
+                Err(other) => return Err(other.into_error()),
             }
         }
     }
@@ -101,22 +103,39 @@ impl Statement {
                 .unwrap_or_else(|_| Err(lock_timeout())),
             None => granted.await,
         };
-        outcome.map_err(|error| {
-            let cause = self.failed_wait.get_or_init(|| Box::new(error));
-            self.give_up();
-            Error::clone(cause)
-        })
+        outcome.map_err(|error| self.end_with(error))
+    }
+
+    fn end_with(&self, error: Error) -> Error {
+        let cause = self.failed_wait.get_or_init(|| Box::new(error));
+        self.give_up();
+        Error::clone(cause)
+    }
+
+    /// For an error from a worker, where the wait has been.
+    pub(crate) fn note_failed_wait(&self, error: Error) -> Error {
+        match error.sqlstate() {
+            SqlState::DEADLOCK_DETECTED => self.end_with(error),
+            _ => error,
+        }
     }
 
     /// Like [`Self::wait`], on a thread that may block. It needs no runtime.
     pub(crate) fn block_on(&self, wait: LockWait) -> Result<(), Error> {
+        self.block_until(wait, self.lock_deadline())?.sql()
+    }
+
+    pub(crate) fn block_until<T>(
+        &self,
+        wait: impl Future<Output = T>,
+        lock_deadline: Option<Instant>,
+    ) -> Result<T, Error> {
         let waker = Waker::from(Arc::new(Unpark(thread::current())));
         let context = &mut Context::from_waker(&waker);
         let (mut wait, mut stopped) = (pin!(wait), pin!(self.control.stopped()));
-        let lock_deadline = self.lock_deadline();
         loop {
-            if let Poll::Ready(granted) = wait.as_mut().poll(context) {
-                return granted.sql();
+            if let Poll::Ready(outcome) = wait.as_mut().poll(context) {
+                return Ok(outcome);
             }
             self.control.check()?;
             if let Poll::Ready(error) = stopped.as_mut().poll(context) {
@@ -145,4 +164,15 @@ impl Statement {
 
 fn lock_timeout() -> Error {
     SqlState::LOCK_NOT_AVAILABLE.error("canceling statement due to lock timeout")
+}
+
+/// For what cannot be cancelled. It needs no runtime, and may be called within any.
+pub(crate) fn block_on<T>(work: impl Future<Output = T>) -> T {
+    let (waker, mut work) = (Waker::from(Arc::new(Unpark(thread::current()))), pin!(work));
+    loop {
+        match work.as_mut().poll(&mut Context::from_waker(&waker)) {
+            Poll::Ready(outcome) => return outcome,
+            Poll::Pending => thread::park(),
+        }
+    }
 }

@@ -10,6 +10,7 @@ use super::pending::{Removal, loaded_id};
 use crate::catalog::{IndexDefinition, TableDefinition};
 use crate::index::{EntrySorter, IndexKeys, describe_key};
 use crate::session::{Pause, Step};
+use crate::spread::protocol::Operation;
 
 /// From this many keys on, it pays to lock them by the range or to build their index anew.
 const MANY_KEYS: u64 = 4096;
@@ -23,7 +24,12 @@ pub(crate) enum Duplicate {
 }
 
 impl Duplicate {
-    fn error(self, table: &TableDefinition, index: &IndexDefinition, key: &[u8]) -> Error {
+    pub(super) fn error(
+        self,
+        table: &TableDefinition,
+        index: &IndexDefinition,
+        key: &[u8],
+    ) -> Error {
         let (message, verdict) = match self {
             Self::Written => (
                 "duplicate key value violates unique constraint",
@@ -73,7 +79,13 @@ impl Writer<'_> {
     }
 
     /// Enters all keys that are waiting. `may_rebuild` allows an empty index to be built anew.
-    pub(super) fn enter_keys(&mut self, may_rebuild: bool) -> Step<()> {
+    pub(crate) fn enter_keys(&mut self, may_rebuild: bool) -> Step<()> {
+        if !self.pending.workers.is_empty() {
+            self.settle_workers(|may_wait| Operation::EnterKeys {
+                may_rebuild,
+                may_wait,
+            })?;
+        }
         let mut waiting = Vec::new();
         for written in &mut self.pending.written {
             let sorters = written
@@ -96,7 +108,9 @@ impl Writer<'_> {
             let (index, place) = (&table.indexes()[index], |place| {
                 loaded_id(&first_ids, place)
             });
-            if may_rebuild && sorter.len() >= MANY_KEYS && self.can_rebuild(&table, index)? {
+            if table.is_spread() {
+                self.check_unique_across_shards(&table, index, sorter, Duplicate::Written)?;
+            } else if may_rebuild && sorter.len() >= MANY_KEYS && self.can_rebuild(&table, index)? {
                 let built = self.build_index(&table, index, sorter, place, Duplicate::Written)?;
                 self.work
                     .storage

@@ -3,6 +3,7 @@
 //! Each input partition is cut into pieces of a segment's size, which are compressed on all
 //! cores. The table adopts them, in input order, when the input ends. Few rows go to the heap.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
@@ -11,15 +12,17 @@ use datafusion::execution::SendableRecordBatchStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use plaitdb_functions::{Error, SqlState};
 use plaitdb_optimizer::internal::bytes_in_use;
-use plaitdb_storage::{PendingSegment, SEGMENT_ROWS, TableSchema, VECTOR_ROWS};
+use plaitdb_storage::{PendingSegment, RowId, SEGMENT_ROWS, TableSchema, VECTOR_ROWS};
 use tokio::sync::mpsc;
 
 use super::pending::{OFFSET_BITS, Written};
+use super::rows::rows_at;
 use super::{Conditions, RowSink, Writer};
 use crate::catalog::TableDefinition;
 use crate::error::SqlResult;
 use crate::index::RowPlace;
 use crate::session::{Statement, Step};
+use crate::spread::protocol::{Action, Columns};
 use crate::tables::{Tables, WriteLimits, run_blocking, task_failed};
 
 /// Fewer rows than this are not worth a file of their own.
@@ -31,12 +34,15 @@ const PIECE_BITS: u32 = 27;
 struct Piece {
     /// Pieces are adopted in the order of their numbers.
     number: u64,
+    input: (usize, usize),
     batches: Vec<RecordBatch>,
     as_segment: bool,
 }
 
 /// Cuts one stream of batches into pieces.
 struct Pieces {
+    /// The stream's position among the load's, and their number.
+    input: (usize, usize),
     next_number: u64,
     max_bytes: usize,
     segments_allowed: bool,
@@ -51,6 +57,7 @@ impl Pieces {
         // Each partition fills one piece while others of its own are being compressed.
         let pieces_at_once = partitions + limits.threads.max(partitions);
         Self {
+            input: (partition, partitions),
             next_number: (partition as u64) << PIECE_BITS,
             max_bytes: limits.memory_bytes / 2 / pieces_at_once,
             segments_allowed: limits.load_into_segments,
@@ -88,6 +95,7 @@ impl Pieces {
         self.next_number += 1;
         (!batches.is_empty()).then_some(Piece {
             number: self.next_number,
+            input: self.input,
             batches,
             as_segment,
         })
@@ -107,6 +115,8 @@ struct Prepared {
     count: usize,
     /// With its number. `None` if the rows are for the heap.
     segment: Option<(u64, PendingSegment)>,
+    /// In place of a segment, what each worker is to load.
+    shipments: Vec<(usize, Action)>,
 }
 
 impl Loader {
@@ -119,11 +129,17 @@ impl Loader {
             .map(conform)
             .collect::<Result<_, _>>()?;
         let count = piece.batches.iter().map(RecordBatch::num_rows).sum();
-        if !piece.as_segment {
+        if !piece.as_segment || table.is_spread() {
+            let shipments = if piece.as_segment {
+                self.shipments(&rows, piece.input)?
+            } else {
+                Vec::new()
+            };
             return Ok(Prepared {
                 rows,
                 count,
                 segment: None,
+                shipments,
             });
         }
         let (mut next, mut batches) = (piece.number << OFFSET_BITS, Vec::new());
@@ -144,15 +160,48 @@ impl Loader {
             rows,
             count,
             segment: Some((piece.number, segment)),
+            shipments: Vec::new(),
         })
+    }
+
+    fn shipments(
+        &self,
+        rows: &[Vec<ArrayRef>],
+        input: (usize, usize),
+    ) -> Result<Vec<(usize, Action)>, Error> {
+        let (table, mut shipments) = (&self.written.table, Vec::new());
+        for columns in rows {
+            self.written.add_rows(
+                columns,
+                columns.first().map_or(0, |column| column.len()),
+                |_| RowPlace::New(RowId(0)),
+            )?;
+            for (worker, positions) in self
+                .tables
+                .needed_cluster()?
+                .place(table, columns)?
+                .iter()
+                .enumerate()
+                .filter(|(_, positions)| !positions.is_empty())
+            {
+                shipments.push((
+                    worker,
+                    Action::Load(Columns::of(&rows_at(columns, positions)?)?, input),
+                ));
+            }
+        }
+        Ok(shipments)
     }
 }
 
 /// A load that is under way.
 pub(crate) struct Load {
     loader: Arc<Loader>,
-    pieces: Pieces,
+    /// For each input that is pushed.
+    pieces: BTreeMap<usize, Pieces>,
     segments: Vec<(u64, PendingSegment)>,
+    /// Those that have had shipments.
+    workers: BTreeSet<usize>,
     count: u64,
 }
 
@@ -167,7 +216,8 @@ impl Load {
         };
         Ok(Self {
             loader: Arc::new(loader),
-            pieces: Pieces::new(&tables.limits, 0, 1),
+            pieces: BTreeMap::new(),
+            workers: BTreeSet::new(),
             segments: Vec::new(),
             count: 0,
         })
@@ -175,8 +225,22 @@ impl Load {
 
     /// Takes rows on the writer's own thread.
     pub(crate) fn push(&mut self, writer: &mut Writer, batch: RecordBatch) -> Step<()> {
+        self.push_from(writer, (0, 1), batch)
+    }
+
+    /// For one of several inputs, whose rows are to stay together.
+    pub(crate) fn push_from(
+        &mut self,
+        writer: &mut Writer,
+        (input, inputs): (usize, usize),
+        batch: RecordBatch,
+    ) -> Step<()> {
         writer.statement.control.check()?;
-        self.pieces
+        let pieces = self
+            .pieces
+            .entry(input)
+            .or_insert_with(|| Pieces::new(&writer.tables().limits, input, inputs));
+        pieces
             .push(batch)
             .into_iter()
             .try_for_each(|piece| self.accept(writer, self.loader.prepare(piece)?))
@@ -185,12 +249,20 @@ impl Load {
     fn accept(&mut self, writer: &mut Writer, prepared: Prepared) -> Step<()> {
         self.count += prepared.count as u64;
         writer.statement.control.advance(prepared.count as u64);
+        let table = &self.loader.written.table;
+        if !prepared.shipments.is_empty() {
+            self.workers
+                .extend(prepared.shipments.iter().map(|(worker, _)| *worker));
+            writer.count_spread(table, prepared.count);
+            return writer
+                .change_on_workers::<()>(table, prepared.shipments)
+                .map(drop);
+        }
         let Some(segment) = prepared.segment else {
-            let table = &self.loader.written.table;
             return prepared
                 .rows
                 .iter()
-                .try_for_each(|rows| writer.add_rows(table, rows).map(drop));
+                .try_for_each(|rows| writer.add_any_rows(table, rows).map(drop));
         };
         writer.count_written(prepared.count);
         self.segments.push(segment);
@@ -199,15 +271,26 @@ impl Load {
 
     /// Returns the number of rows.
     pub(crate) fn finish(mut self, writer: &mut Writer) -> Step<u64> {
-        if let Some(piece) = self.pieces.finish() {
+        for piece in std::mem::take(&mut self.pieces)
+            .values_mut()
+            .filter_map(Pieces::finish)
+        {
             self.accept(writer, self.loader.prepare(piece)?)?;
         }
-        if self.segments.is_empty() {
+        if self.segments.is_empty() && self.workers.is_empty() {
             return Ok(self.count);
         }
         let loader = Arc::into_inner(self.loader)
             .ok_or_else(|| SqlState::INTERNAL_ERROR.error("rows are still being written"));
         let mut written = loader?.written;
+        if written.table.is_spread() {
+            writer.ask_workers::<()>(
+                &written.table,
+                self.workers.iter().map(|worker| (*worker, Action::EndLoad)),
+            )?;
+            writer.pending.written.push(written);
+            return Ok(self.count);
+        }
         self.segments.sort_by_key(|(number, _)| *number);
         let (numbers, segments): (Vec<_>, _) = self.segments.into_iter().unzip();
         let first_ids = writer

@@ -8,12 +8,15 @@ mod conform;
 mod exec;
 mod keys;
 mod load;
+mod lookups;
 mod parents;
 mod pending;
 mod referrers;
 mod rewrite;
 mod rows;
 mod single;
+mod spread;
+mod spread_keys;
 mod upsert;
 
 use std::sync::Arc;
@@ -34,6 +37,7 @@ pub use upsert::OnConflict;
 
 use crate::catalog::{Catalog, TableDefinition};
 use crate::session::{Pause, Reading, Statement, Step, Transaction, Work};
+use crate::spread::protocol::Operation;
 use crate::tables::Tables;
 
 /// Computes columns from columns. It is called on a thread that may block.
@@ -79,7 +83,7 @@ impl<'a> Writer<'a> {
         if self.pending.is_empty() {
             return Ok(());
         }
-        loop {
+        while !self.pending.is_only_for_workers() {
             self.enter_keys(true)?;
             let cascading = std::mem::take(&mut self.pending.cascading);
             if cascading.is_empty() {
@@ -95,6 +99,10 @@ impl<'a> Writer<'a> {
         }
         for written in std::mem::take(&mut self.pending.written) {
             self.check_parents(written)?;
+        }
+        if !self.pending.workers.is_empty() {
+            self.settle_workers(|may_wait| Operation::Finish { may_wait })?;
+            self.pending.workers.clear();
         }
         Ok(())
     }
@@ -123,7 +131,14 @@ impl<'a> Writer<'a> {
 
     /// Locks a table for changes to its rows, and returns it with the indexes that it has now.
     pub fn open(&self, table: &TableDefinition) -> Step<Arc<TableDefinition>> {
-        self.lock(LockTarget::Table(table.id()), LockMode::INTENTION_EXCLUSIVE)?;
+        // Without a key, two writers could take the same row of another copy for the one they mean.
+        let takes_turns = table.is_replicated() && table.keys().next().is_none();
+        let mode = if takes_turns {
+            LockMode::SHARED_INTENTION_EXCLUSIVE
+        } else {
+            LockMode::INTENTION_EXCLUSIVE
+        };
+        self.lock(LockTarget::Table(table.id()), mode)?;
         let current = self.statement.version_in(&self.catalog(), table)?.clone();
         if let Some(view) = self.outdated_view(table)? {
             self.statement.check_trees(table, &view)?;

@@ -1,6 +1,6 @@
 //! Checks that the keys to which rows refer exist, and keeps them so with shared locks.
 
-use plaitdb_functions::SqlState;
+use plaitdb_functions::{Error, SqlState};
 use plaitdb_storage::{Keys, LockMode, LockTarget, RowId};
 
 use super::Writer;
@@ -8,6 +8,7 @@ use super::pending::{Written, loaded_id};
 use crate::catalog::{ForeignKey, IndexDefinition, TableDefinition};
 use crate::index::{EntrySorter, IndexKeys, describe_key};
 use crate::session::Step;
+use crate::spread::protocol::Action;
 
 const KEYS_AT_ONCE: usize = 1024;
 
@@ -33,6 +34,16 @@ impl Writer<'_> {
         table: &TableDefinition,
         key: &ForeignKey,
     ) -> Step<()> {
+        if key.is_spread {
+            return self.check_spread_references(
+                table,
+                key,
+                self.spread_keys(table, &IndexDefinition::over(key))?,
+            );
+        }
+        if table.is_spread() {
+            return self.ask_every_worker(table, Action::CheckReferences(key.name.clone()));
+        }
         let (memory, control) = (self.tables().limits.memory_bytes, &self.statement.control);
         let sorter = EntrySorter::of_table(
             self.store(),
@@ -51,6 +62,9 @@ impl Writer<'_> {
         sorter: EntrySorter,
         loaded_id: impl Fn(u64) -> RowId,
     ) -> Step<()> {
+        if foreign.is_spread {
+            return self.check_spread_references(table, foreign, sorter);
+        }
         let (mut keys, mut rows) = (Keys::default(), Vec::new());
         sorter.drain(
             &self.statement.control,
@@ -101,21 +115,29 @@ impl Writer<'_> {
                     .table_by_id(parent)
                     .map(|parent| parent.name().to_string())
                     .unwrap_or_default();
-                let message = format!(
-                    "insert or update on table \"{}\" violates foreign key constraint \"{}\"",
-                    table.name(),
-                    foreign.name
-                );
-                let detail = format!(
-                    "{} is not present in table \"{parent}\".",
-                    describe_key(table, &foreign.columns, key)?
-                );
-                return Err(SqlState::FOREIGN_KEY_VIOLATION
-                    .error(message)
-                    .with_values_of(&table.name().schema, &table.name().name, detail)
-                    .into());
+                return Err(not_present(table, foreign, &parent, key)?.into());
             }
         }
         Ok(())
     }
+}
+
+pub(super) fn not_present(
+    table: &TableDefinition,
+    foreign: &ForeignKey,
+    parent: &str,
+    key: &[u8],
+) -> Result<Error, Error> {
+    let message = format!(
+        "insert or update on table \"{}\" violates foreign key constraint \"{}\"",
+        table.name(),
+        foreign.name
+    );
+    let detail = format!(
+        "{} is not present in table \"{parent}\".",
+        describe_key(table, &foreign.columns, key)?
+    );
+    Ok(SqlState::FOREIGN_KEY_VIOLATION
+        .error(message)
+        .with_values_of(&table.name().schema, &table.name().name, detail))
 }

@@ -1,6 +1,6 @@
 //! What a statement's writes leave for its end. Keys wait in sorters, which spill to disk.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, OnceLock};
 
 use datafusion::arrow::array::ArrayRef;
@@ -20,11 +20,30 @@ pub(crate) struct Pending {
     pub(super) restricted: Vec<Removed>,
     /// A bit for each row that the statement has changed, since it changes none twice.
     changed: BTreeMap<(TableId, u64), u64>,
+    /// Those that have something left to do.
+    pub(super) workers: BTreeSet<usize>,
+    /// Whether a replicated table has been written to.
+    pub(super) has_copies: bool,
 }
 
 impl Pending {
     pub(crate) fn is_empty(&self) -> bool {
-        self.written.is_empty() && self.cascading.is_empty() && self.restricted.is_empty()
+        self.written.is_empty()
+            && self.cascading.is_empty()
+            && self.restricted.is_empty()
+            && self.workers.is_empty()
+    }
+
+    /// Whether workers can do all that is left in one step, each alone.
+    pub(super) fn is_only_for_workers(&self) -> bool {
+        let mut sorters = self
+            .written
+            .iter()
+            .flat_map(|written| written.keys.iter().chain(&written.references));
+        !self.workers.is_empty()
+            && self.cascading.is_empty()
+            && self.restricted.is_empty()
+            && sorters.all(|sorter| sorter.get().is_none())
     }
 
     /// Returns false if the row had been noted before.
@@ -98,6 +117,12 @@ impl Written {
         keys: &IndexKeys,
         rows: impl Iterator<Item = (usize, RowPlace)>,
     ) -> Result<(), Error> {
+        if !self.table.tracks_index(&self.table.indexes()[index]) {
+            return Ok(());
+        }
+        // A coordinator only looks for duplicates, and a key with a NULL has none.
+        let rows =
+            rows.filter(|(row, _)| !self.table.is_spread() || keys.comparable(*row).is_some());
         self.sorter(&self.keys[index])
             .push(&self.table.indexes()[index], keys, rows)
     }
@@ -123,14 +148,26 @@ impl Written {
         place: impl Fn(u64) -> RowPlace,
     ) -> Result<(), Error> {
         let places = || (0..count).map(|row| (row, place(row as u64)));
-        for (position, index) in self.table.indexes().iter().enumerate() {
+        for (position, index) in self
+            .table
+            .indexes()
+            .iter()
+            .enumerate()
+            .filter(|(_, index)| self.table.tracks_index(index))
+        {
             self.add_keys(
                 position,
                 &IndexKeys::of_rows(rows, &index.columns)?,
                 places(),
             )?;
         }
-        for (position, key) in self.table.foreign_keys().iter().enumerate() {
+        for (position, key) in self
+            .table
+            .foreign_keys()
+            .iter()
+            .enumerate()
+            .filter(|(_, key)| self.table.tracks_key(key))
+        {
             self.add_references(position, &IndexKeys::of_rows(rows, &key.columns)?, places())?;
         }
         Ok(())

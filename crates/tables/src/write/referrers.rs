@@ -17,6 +17,7 @@ use super::rows::rows_at;
 use crate::catalog::{ForeignKey, IndexDefinition, ReferentialAction, TableDefinition};
 use crate::index::{IndexKeys, describe_key, for_each_vector};
 use crate::session::{Pause, Step};
+use crate::spread::protocol::Purpose;
 
 /// What a key takes in a map, besides its bytes.
 const KEY_OVERHEAD_BYTES: usize = 64;
@@ -67,7 +68,9 @@ impl Writer<'_> {
             (false, &mut self.pending.restricted),
         ] {
             let cares = |key: &ForeignKey| {
-                key.parent_index() == index.id() && cause.cascades(key) == cascades
+                key.parent_index() == index.id()
+                    && cause.cascades(key) == cascades
+                    && table.tracks_key(key)
             };
             if !catalog.references_to(table.id()).any(|(_, key)| cares(key)) {
                 continue;
@@ -101,11 +104,14 @@ impl Writer<'_> {
 
     pub(super) fn visit_referrers(&mut self, removed: Removed) -> Step<()> {
         let links = self.links(&removed)?;
+        // Workers search their latest rows, where one lot's cascade could have made referrers for the next.
+        let is_one_lot =
+            removed.table.is_spread() && removed.cascades && removed.cause == Removal::Update;
         let mut sorted = removed.keys.finish()?;
         loop {
             // A child without an index is read once for each of these lots, so they are large.
             let (mut keys, mut bytes) = (OldKeys::new(), 0);
-            while bytes < self.tables().limits.memory_bytes / 4
+            while (is_one_lot || bytes < self.tables().limits.memory_bytes / 4)
                 && let Some((key, row)) = sorted.next()?
             {
                 bytes += key.len() + KEY_OVERHEAD_BYTES;
@@ -140,7 +146,10 @@ impl Writer<'_> {
             .unwrap_or_default();
         let mut links = Vec::new();
         for (child, key) in self.catalog().references_to(parent.id()) {
-            if key.parent_index() == removed.index && cause.cascades(key) == removed.cascades {
+            if key.parent_index() == removed.index
+                && cause.cascades(key) == removed.cascades
+                && parent.tracks_key(key)
+            {
                 let rows = if removed.cascades {
                     self.settled(child.id())?
                 } else {
@@ -169,9 +178,21 @@ impl Writer<'_> {
         let mut still_gone = OldKeys::new();
         let keys = match link.cause.action(foreign) {
             ReferentialAction::NoAction => {
-                let parents = self.latest(link.parent.id())?;
-                for (key, row) in keys {
-                    if parents.index_get(foreign.parent_index(), key)?.is_none() {
+                let index = link
+                    .parent
+                    .index(foreign.parent_index())
+                    .ok_or_else(|| self.statement.altered(&link.parent))?;
+                let back = self.probe(
+                    &link.parent,
+                    index,
+                    &keys.keys().map(Vec::as_slice).collect(),
+                    Purpose::Look,
+                )?;
+                for (position, (key, row)) in keys.iter().enumerate() {
+                    if back
+                        .binary_search_by_key(&position, |(key, _)| *key)
+                        .is_err()
+                    {
                         still_gone.insert(key.clone(), *row);
                     }
                 }
@@ -181,6 +202,16 @@ impl Writer<'_> {
         };
         if keys.is_empty() {
             return Ok(());
+        }
+        if child.is_spread() {
+            let found = self.referrers(
+                child,
+                &foreign.columns,
+                &keys.keys().map(Vec::as_slice).collect(),
+            )?;
+            return found
+                .chunks(VECTOR_ROWS)
+                .try_for_each(|some| self.act(link, keys, some.to_vec()));
         }
         let (statement, mut found) = (self.statement, Vec::new());
         let Some(index) = child
@@ -238,17 +269,12 @@ impl Writer<'_> {
         if cascades {
             self.open(child)?;
         }
-        let mode = if cascades {
-            LockMode::EXCLUSIVE
-        } else {
-            LockMode::SHARED
-        };
-        candidates
-            .iter()
-            .try_for_each(|row| self.lock(LockTarget::Row(child.id(), *row), mode))?;
-        let fetched = self
-            .latest(child.id())?
-            .fetch(&candidates, &(0..child.columns().len()).collect::<Vec<_>>())?;
+        self.lock_rows(child, &candidates, cascades)?;
+        let fetched = self.fetch_latest(
+            child,
+            &candidates,
+            &(0..child.columns().len()).collect::<Vec<_>>(),
+        )?;
         let now = IndexKeys::of_rows(&fetched.columns, &foreign.columns)?;
         let referrers =
             (0..fetched.ids.len()).filter_map(|row| Some((row, *keys.get(now.comparable(row)?)?)));
@@ -265,9 +291,7 @@ impl Writer<'_> {
         let new_keys = match (link.cause.action(foreign), link.cause) {
             (ReferentialAction::Cascade, Removal::Delete) => return self.remove_rows(child, &ids),
             (ReferentialAction::Cascade, Removal::Update) => {
-                let found = self
-                    .latest(link.parent.id())?
-                    .fetch(&parents, &link.parent_columns)?;
+                let found = self.fetch_latest(&link.parent, &parents, &link.parent_columns)?;
                 // Another cascade has deleted a parent since its key changed.
                 if let Some(gone) =
                     (0..parents.len()).find(|row| found.ids.get(*row) != Some(&parents[*row]))

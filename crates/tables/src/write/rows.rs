@@ -6,13 +6,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use datafusion::arrow::array::{ArrayRef, UInt64Array};
 use datafusion::arrow::compute::take_arrays;
 use plaitdb_functions::{Error, SqlState};
-use plaitdb_storage::{LockMode, LockTarget, RowId};
+use plaitdb_storage::RowId;
 
 use super::pending::Removal;
 use super::{Conditions, Writer};
 use crate::catalog::TableDefinition;
 use crate::index::{IndexKeys, RowPlace};
+use crate::session::Reading;
 use crate::session::Step;
+use crate::spread::protocol::Action;
 
 /// What has come of some rows that were to be written.
 #[derive(Default)]
@@ -48,11 +50,27 @@ impl Writer<'_> {
     pub fn insert(&mut self, table: &TableDefinition, values: &[ArrayRef]) -> Step<Vec<ArrayRef>> {
         let table = self.open(table)?;
         let rows = Conditions::of(self.tables(), &table)?.conform(&table, values)?;
-        self.add_rows(&table, &rows).map(|_| rows)
+        self.add_any_rows(&table, &rows).map(|_| rows)
+    }
+
+    /// Here or on workers.
+    pub(super) fn add_any_rows(
+        &mut self,
+        table: &Arc<TableDefinition>,
+        rows: &[ArrayRef],
+    ) -> Step<Vec<RowId>> {
+        if table.is_spread() {
+            return self.add_spread_rows(table, rows);
+        }
+        let count = rows.first().map_or(0, |column| column.len());
+        Ok((self.add_rows(table, rows)?.0..)
+            .take(count)
+            .map(RowId)
+            .collect())
     }
 
     /// Returns the first of the rows' consecutive ids.
-    pub(super) fn add_rows(
+    pub(crate) fn add_rows(
         &mut self,
         table: &Arc<TableDefinition>,
         rows: &[ArrayRef],
@@ -99,16 +117,24 @@ impl Writer<'_> {
 
     /// Locks the rows, and returns those that are to be changed, with their positions.
     /// An attempt that is bound to be run again changes none.
-    fn claim(&mut self, table: &TableDefinition, ids: &[RowId]) -> Step<(Vec<usize>, Vec<RowId>)> {
+    pub(crate) fn claim(
+        &mut self,
+        table: &TableDefinition,
+        ids: &[RowId],
+    ) -> Step<(Vec<usize>, Vec<RowId>)> {
         let (mut positions, mut claimed) = (Vec::new(), Vec::new());
         for (position, id) in ids.iter().enumerate() {
             if self.pending.note_changed(table.id(), *id) {
-                self.lock(LockTarget::Row(table.id(), *id), LockMode::EXCLUSIVE)?;
                 positions.push(position);
                 claimed.push(*id);
             }
         }
-        if !self.statement.locks_reads() {
+        if table.is_spread() {
+            self.ask_holders::<()>(table, &claimed, Action::Claim)?;
+        } else {
+            self.lock_rows(table, &claimed, true)?;
+        }
+        if !self.statement.locks_reads() && !table.is_spread() {
             self.statement.check_unchanged(
                 table,
                 &self.statement.snapshot_view(table)?,
@@ -124,7 +150,12 @@ impl Writer<'_> {
 
     /// For locked rows that were found in the latest state: a transaction with one snapshot must
     /// see them just so.
-    pub(super) fn check_rows_visible(&self, table: &TableDefinition, ids: &[RowId]) -> Step<()> {
+    pub(crate) fn check_rows_visible(&self, table: &TableDefinition, ids: &[RowId]) -> Step<()> {
+        if table.is_spread() && self.statement.reading == Reading::TransactionSnapshot {
+            return self
+                .ask_holders::<()>(table, ids, Action::CheckVisible)
+                .map(drop);
+        }
         let Some(view) = self.outdated_view(table)? else {
             return Ok(());
         };
@@ -140,7 +171,7 @@ impl Writer<'_> {
     }
 
     /// The rows must be locked. Returns them in the table's types.
-    pub(super) fn replace_rows(
+    pub(crate) fn replace_rows(
         &mut self,
         table: &Arc<TableDefinition>,
         ids: &[RowId],
@@ -149,6 +180,11 @@ impl Writer<'_> {
     ) -> Step<Vec<ArrayRef>> {
         let tables = self.tables();
         let rows = Conditions::of(tables, table)?.conform(table, values)?;
+        if table.is_spread() {
+            return self
+                .replace_spread_rows(table, ids, &rows, assigned)
+                .map(|()| rows);
+        }
         let is_assigned =
             |columns: &[usize]| columns.iter().any(|column| assigned.contains(column));
         let moved = |old: &IndexKeys, new: &IndexKeys| -> Vec<usize> {
@@ -205,7 +241,10 @@ impl Writer<'_> {
     }
 
     /// The rows must be locked.
-    pub(super) fn remove_rows(&mut self, table: &Arc<TableDefinition>, ids: &[RowId]) -> Step<()> {
+    pub(crate) fn remove_rows(&mut self, table: &Arc<TableDefinition>, ids: &[RowId]) -> Step<()> {
+        if table.is_spread() {
+            return self.remove_spread_rows(table, ids);
+        }
         for index in table.indexes() {
             let old = self.stored_keys(table, ids, &index.columns)?;
             self.remove_keys(
@@ -237,7 +276,7 @@ impl Writer<'_> {
         ids: &[RowId],
         columns: &[usize],
     ) -> Step<Vec<ArrayRef>> {
-        let fetched = self.latest(table.id())?.fetch(ids, columns)?;
+        let fetched = self.fetch_latest(table, ids, columns)?;
         if fetched.ids.len() == ids.len() {
             return Ok(fetched.columns);
         }

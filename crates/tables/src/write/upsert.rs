@@ -1,6 +1,6 @@
 //! INSERT … ON CONFLICT.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt64Array};
@@ -14,6 +14,9 @@ use super::{Changed, Conditions, RowFunction, Writer};
 use crate::catalog::{IndexDefinition, TableDefinition};
 use crate::index::IndexKeys;
 use crate::session::Step;
+use crate::spread::protocol::Purpose;
+
+const KEYS_AHEAD: usize = 64;
 
 /// What an INSERT does with a row whose key is taken.
 #[derive(Clone)]
@@ -75,9 +78,8 @@ impl Writer<'_> {
             start = run.end;
             if !run.inserted.is_empty() {
                 let inserted = rows_at(&rows, &run.inserted)?;
-                let first = self.add_rows(&table, &inserted)?;
-                for row in 0..run.inserted.len() as u64 {
-                    self.pending.note_changed(table.id(), RowId(first.0 + row));
+                for id in self.add_any_rows(&table, &inserted)? {
+                    self.pending.note_changed(table.id(), id);
                 }
                 parts.push(Changed {
                     positions: run.inserted.clone(),
@@ -106,24 +108,64 @@ impl Writer<'_> {
         count: usize,
         rule: &OnConflict,
     ) -> Step<()> {
-        let view = self.latest(table.id())?;
-        for (index, keys) in arbiters {
-            for key in (0..count).filter_map(|row| keys.comparable(row)) {
-                index.check_length(key)?;
-                let holder = view.index_get(index.id(), key)?;
-                // Rows before their keys, as everywhere, so that writers of one row cannot deadlock.
-                if let (Some(row), Some(_)) = (holder, &rule.update) {
-                    self.lock(LockTarget::Row(table.id(), row), LockMode::EXCLUSIVE)?;
-                }
-                let mode = if holder.is_some() {
-                    LockMode::SHARED
-                } else {
-                    LockMode::EXCLUSIVE
-                };
-                self.lock(LockTarget::Key(table.id(), index.id(), key), mode)?;
+        let updates = rule.update.is_some();
+        arbiters.iter().try_for_each(|(index, keys)| {
+            let keys = (0..count).filter_map(|row| keys.comparable(row));
+            match table.is_spread() {
+                true => self
+                    .probe(table, index, &keys.collect(), Purpose::Propose { updates })
+                    .map(drop),
+                false => self.lock_proposed_keys(table, index, keys, updates),
             }
+        })
+    }
+
+    pub(super) fn lock_proposed_keys<'k>(
+        &self,
+        table: &TableDefinition,
+        index: &IndexDefinition,
+        keys: impl Iterator<Item = &'k [u8]>,
+        updates: bool,
+    ) -> Step<()> {
+        let view = self.latest(table.id())?;
+        for key in keys {
+            index.check_length(key)?;
+            let holder = view.index_get(index.id(), key)?;
+            // Rows before their keys, as everywhere, so that writers of one row cannot deadlock.
+            if let (Some(row), true) = (holder, updates) {
+                self.lock(LockTarget::Row(table.id(), row), LockMode::EXCLUSIVE)?;
+            }
+            let mode = if holder.is_some() {
+                LockMode::SHARED
+            } else {
+                LockMode::EXCLUSIVE
+            };
+            self.lock(LockTarget::Key(table.id(), index.id(), key), mode)?;
         }
         Ok(())
+    }
+
+    /// The rows on workers that have the keys of some proposed rows.
+    fn holders<'k>(
+        &self,
+        table: &TableDefinition,
+        arbiters: &'k [Arbiter],
+        rows: std::ops::Range<usize>,
+    ) -> Step<HashMap<(TreeId, &'k [u8]), RowId>> {
+        let mut holders = HashMap::new();
+        for (index, keys) in arbiters {
+            let keys: Vec<_> = rows
+                .clone()
+                .filter_map(|row| keys.comparable(row))
+                .collect();
+            let found = self.probe(table, index, &keys.iter().copied().collect(), Purpose::Look)?;
+            holders.extend(
+                found
+                    .into_iter()
+                    .map(|(key, row)| ((index.id(), keys[key]), row)),
+            );
+        }
+        Ok(holders)
     }
 
     fn next_run(
@@ -148,6 +190,16 @@ impl Writer<'_> {
             HashSet::new(),
             HashSet::new(),
         );
+        // A run that may end after one row must not have asked about all.
+        let rows = if moves_keys && table.is_spread() {
+            rows.start..rows.end.min(rows.start + KEYS_AHEAD)
+        } else {
+            rows
+        };
+        let on_workers = table
+            .is_spread()
+            .then(|| self.holders(table, arbiters, rows.clone()))
+            .transpose()?;
         for row in rows {
             let keys = || {
                 arbiters
@@ -156,7 +208,10 @@ impl Writer<'_> {
             };
             let mut holder = None;
             for (index, key) in keys() {
-                holder = holder.or(view.index_get(index, key)?);
+                holder = holder.or(match &on_workers {
+                    Some(holders) => holders.get(&(index, key)).copied(),
+                    None => view.index_get(index, key)?,
+                });
             }
             match holder {
                 Some(stored) if updates && self.pending.has_changed(table.id(), stored) => {
@@ -181,9 +236,7 @@ impl Writer<'_> {
             }
         }
         if updates {
-            run.stored.iter().try_for_each(|row| {
-                self.lock(LockTarget::Row(table.id(), *row), LockMode::EXCLUSIVE)
-            })?;
+            self.lock_rows(table, &run.stored, true)?;
         }
         self.check_rows_visible(table, &run.stored).map(|()| run)
     }

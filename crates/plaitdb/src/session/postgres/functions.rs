@@ -318,6 +318,9 @@ fn indexdef(call: &Call) -> Option<String> {
 fn size(call: &Call) -> Found {
     match relation(call)? {
         Some(Relation::Table(table)) => {
+            if table.is_spread() {
+                return value(Some(call.binding.session.tables().bytes_on_workers(table)?));
+            }
             let counted = call
                 .binding
                 .session

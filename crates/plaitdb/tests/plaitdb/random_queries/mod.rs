@@ -14,6 +14,7 @@ use plaitdb::{Connection, Database, OpenOptions};
 use self::generator::Generator;
 use crate::postgres::{self, Postgres};
 use crate::support::{lines, run, seeds};
+use crate::workers::fresh_database_with;
 
 const RULES: [&str; 7] = [
     "plait.join_order",
@@ -106,7 +107,7 @@ async fn try_seed(server: &Postgres, seed: u64) -> Option<String> {
 
     let oracle = server.connect(&format!("seed{seed}")).await;
     let options = OpenOptions::new().threads(threads);
-    let database = options.open(":memory:").unwrap();
+    let database = fresh_database_with(options);
     let loader = database.connect();
     for sql in &script {
         oracle.batch_execute(sql).await.unwrap();

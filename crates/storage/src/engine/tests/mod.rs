@@ -4,6 +4,7 @@ mod crashes;
 mod damage;
 mod files;
 mod full_disk;
+mod prepared;
 mod workload;
 
 use std::collections::BTreeMap;
