@@ -1,6 +1,7 @@
 //! Plait's benchmarks. Each runs Plait beside its peers, and checks every answer.
 
 mod answers;
+mod blends;
 mod chart;
 mod cluster;
 mod engines;
@@ -60,6 +61,12 @@ enum Benchmark {
     /// TPC-H beside DuckDB at this scale and at a tenth of it, and within 1 GB of memory
     Scaling {
         #[arg(long, default_value_t = 10.0)]
+        scale: f64,
+    },
+    /// Pages about movies and actors, beside PostgreSQL and SQLite
+    Blends {
+        /// The share of the full size, which is a million movies
+        #[arg(long, default_value_t = 1.0)]
         scale: f64,
     },
     /// The 99 queries of TPC-DS, beside DuckDB
@@ -173,6 +180,7 @@ fn main() -> Result<()> {
             }
             Benchmark::Worker(worker) => cluster::work(worker).await,
             Benchmark::Executor(executor) => cluster::execute(executor).await,
+            Benchmark::Blends { scale } => blends::benchmark(&setup, *scale).await,
             Benchmark::Rows { rows } => rows::benchmark(&setup.directory, rows, setup.runs).await,
             Benchmark::LogicTests { path, postgres } => {
                 logic_tests::run(path, postgres.as_deref()).await

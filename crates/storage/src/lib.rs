@@ -39,6 +39,7 @@ mod vector;
 
 pub use column::{ColumnStats, Scalar, VECTOR_ROWS};
 pub use datum::Datum;
+pub use row::{EncodedRows, RowWriter};
 pub use schema::{ColumnSpec, TableSchema};
 pub use segment::SEGMENT_ROWS;
 pub use vector::{Predicate, Vector};
@@ -55,7 +56,8 @@ mod versions;
 pub use locks::{LockInfo, LockMode, LockSubject, LockTarget, LockWait, Locker};
 pub use maintenance::{Maintenance, MaintenanceKind};
 pub use snapshot::{
-    Attachment, Fetched, KeyRange, Morsel, MorselReader, RowCounts, Sample, Snapshot, TableView,
+    Attachment, EntryVisitor, Fetched, KeyRange, Morsel, MorselReader, RowCounts, Sample, Snapshot,
+    TableView,
 };
 pub use store::{IndexBuilder, PendingSegment, SequenceWrite, Store, StoreOptions};
 pub use table::TableStats;

@@ -1,4 +1,4 @@
-//! Verifies a database: every file, and every index against its table.
+//! Verifies a database: every file, and every index and blend against its tables.
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
@@ -32,6 +32,13 @@ impl Tables {
                 Ok(())
             });
             faults.extend(outcome.err());
+        }
+        for blend in self.catalog().blends() {
+            faults.extend(
+                Session::new(self, None)
+                    .write_blocking(|writer| writer.check_blend(blend))
+                    .err(),
+            );
         }
         // Damage to a file is met again by every reader of it.
         faults.extend(

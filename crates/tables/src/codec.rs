@@ -22,6 +22,7 @@ use plaitdb_storage::TableId;
 use prost::Message;
 use serde::{Deserialize, Serialize};
 
+use crate::blend::BlendScanExec;
 use crate::catalog::IndexDefinition;
 use crate::index::plan_read;
 use crate::index::{IndexJoinExec, IndexScanExec, Lookup, Pass, SentPass};
@@ -95,6 +96,9 @@ impl TableCodec {
     }
 
     fn way(&self, node: &Plan, converter: Converter) -> Result<(Arc<TableRead>, Way)> {
+        if let Some(scan) = node.downcast_ref::<BlendScanExec>() {
+            return self.way(&scan.ordinary, converter);
+        }
         if let Some(scan) = node.downcast_ref::<ScanExec>() {
             let schema = scan.schema();
             let is_coded = |column: &usize| {

@@ -4,6 +4,7 @@
 //! A [`Session`] runs statements. Each attempt at one is a [`Statement`], which reads through
 //! scans and [`IndexCursor`]s and makes every change through a [`Writer`].
 
+mod blend;
 mod catalog;
 mod check;
 mod codec;
@@ -22,23 +23,25 @@ mod spread;
 mod tables;
 mod write;
 
+pub use blend::{BlendCounts, BlendRead, JoinGraph, Suggestion, TableUse, UseBlends};
 pub use catalog::{
-    Catalog, Check, ColumnDefinition, DEFAULT_SCHEMA, Distribution, ForeignKey, INFORMATION_SCHEMA,
-    Identity, IndexDefinition, IndexKind, POSTGRES_SCHEMA, Powers, Privilege, ReferentialAction,
-    Relation, RelationKind, RelationName, Rights, SYSTEM_SCHEMA, Securable, SequenceDefinition,
-    SequenceOptions, TableDefinition, User, ViewDefinition, ViewSource,
+    Blend, BlendOptions, Catalog, Check, ColumnDefinition, DEFAULT_SCHEMA, Distribution,
+    ForeignKey, INFORMATION_SCHEMA, Identity, IndexDefinition, IndexKind, POSTGRES_SCHEMA, Powers,
+    Privilege, ReferentialAction, Relation, RelationKind, RelationName, Rights, SYSTEM_SCHEMA,
+    Securable, SequenceDefinition, SequenceOptions, TableDefinition, User, ViewDefinition,
+    ViewSource,
 };
 pub use codec::TableCodec;
 pub use control::{Progress, StatementControl};
 pub use define::{
-    AccessChange, Alteration, Constraint, ConstraintRule, Definition, NewColumn, NewTable,
-    Placement, UserOptions,
+    AccessChange, Alteration, Constraint, ConstraintRule, Definition, NewBlend, NewColumn,
+    NewTable, PathJoin, Placement, UserOptions,
 };
 pub use error::SqlResult;
 pub use formula::{Formula, datum_of, keep_where, rows_of};
 pub use index::{
     Conditions, IndexCursor, IndexJoinExec, IndexPath, IndexScanExec, ShortCursor, UseIndexes,
-    describe_key,
+    describe_key, equal_columns,
 };
 pub use provider::{PlaitTable, ROW_ID_COLUMN};
 pub use scan::{AmbiguousFilterGuard, ScanExec};

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use plaitdb_functions::{Error, SqlState};
 use plaitdb_storage::Store;
 
+use crate::blend::JoinShapes;
 use crate::catalog::{Catalog, TableDefinition};
 use crate::error::SqlResult;
 use crate::runs::PlanRegistry;
@@ -47,6 +48,7 @@ pub struct Tables {
     pub(crate) sequences: Sequences,
     pub(crate) commits: Arc<Commits>,
     pub(crate) plans: PlanRegistry,
+    pub(crate) join_shapes: JoinShapes,
     /// Only on a coordinator.
     pub(crate) cluster: Option<Arc<Cluster>>,
     pub(crate) last_session: AtomicU64,
@@ -71,6 +73,7 @@ impl Tables {
             compile,
             commits: Arc::default(),
             plans: PlanRegistry::default(),
+            join_shapes: JoinShapes::default(),
             last_session: AtomicU64::new(0),
             transactions: Mutex::default(),
         });

@@ -82,6 +82,12 @@ pub(super) async fn locks(session: &Session) -> Result<Arc<dyn TableProvider>> {
                    blocked_by,
                    ..
                }: LockInfo| {
+        let blend = match &subject {
+            LockSubject::Table(id) | LockSubject::Key(id, ..) => catalog
+                .blend_by_id(*id)
+                .map(|blend| blend.name().to_string()),
+            _ => None,
+        };
         let (kind, table, index, target) = match subject {
             LockSubject::Database => ("database", None, None, None),
             LockSubject::Name(name) => ("name", None, None, Some(name)),
@@ -120,7 +126,7 @@ pub(super) async fn locks(session: &Session) -> Result<Arc<dyn TableProvider>> {
             number(locker),
             connection.map_or(ScalarValue::Int64(None), number),
             text(kind),
-            optional(table.map(|table| table.name().to_string())),
+            optional(table.map(|table| table.name().to_string()).or(blend)),
             optional(index),
             optional(target),
             text(mode.name()),

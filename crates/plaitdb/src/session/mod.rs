@@ -2,6 +2,7 @@
 
 mod activity;
 mod binding;
+mod blends;
 mod catalog;
 mod cluster;
 mod constraints;
@@ -36,7 +37,7 @@ use datafusion::sql::parser::Statement;
 use plaitdb_functions::with_postgres_semantics;
 use plaitdb_optimizer::internal::with_corrections;
 use plaitdb_optimizer::{SharedMemoryPool, count_duplicates, with_optimizer};
-use plaitdb_tables::{AmbiguousFilterGuard, DEFAULT_SCHEMA, RowChanges, UseIndexes};
+use plaitdb_tables::{AmbiguousFilterGuard, DEFAULT_SCHEMA, RowChanges, UseBlends, UseIndexes};
 
 pub(crate) use binding::{Binding, SEARCH_PATH, resolve};
 use catalog::PlaitCatalog;
@@ -118,6 +119,7 @@ fn add_rules(builder: &mut SessionStateBuilder, row_changes: RowChanges) {
         .rules;
     AmbiguousFilterGuard::install(rules);
     UseIndexes::install(rules);
+    UseBlends::install(rules);
 }
 
 pub(crate) fn new_context(binding: &Arc<Binding>) -> (SessionContext, Arc<SessionTables>) {

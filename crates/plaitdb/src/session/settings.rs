@@ -117,7 +117,7 @@ macro_rules! setting {
     };
 }
 
-const SETTINGS: [Setting; 14] = [
+const SETTINGS: [Setting; 15] = [
     Setting {
         name: "search_path",
         show: |settings| show_path(&settings.search_path),
@@ -150,6 +150,7 @@ const SETTINGS: [Setting; 14] = [
     ),
     setting!("plait.short_path", short_path, show_switch, parse_switch),
     setting!("plait.index_scans", index_scans, show_switch, parse_switch),
+    setting!("plait.blends", blends, show_switch, parse_switch),
     setting!(
         "plait.join_order",
         optimizer.join_order,

@@ -11,13 +11,13 @@ use datafusion::datasource::{MemTable, ViewTable, provider_as_source};
 use datafusion::logical_expr::LogicalPlanBuilder;
 use plaitdb_tables::{IndexKind, Securable, SqlResult};
 
-use super::cluster;
-use super::{Binding, activity};
+use super::{Binding, activity, blends, cluster};
 
 pub(super) const TEXT: DataType = DataType::Utf8View;
 pub(super) const NUMBER: DataType = DataType::Int64;
 
-const TABLE_NAMES: [&str; 9] = [
+const TABLE_NAMES: [&str; 10] = [
+    "blends",
     "counters",
     "indexes",
     "locks",
@@ -162,6 +162,7 @@ impl SchemaProvider for SystemSchema {
 
     async fn table(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
         match name {
+            "blends" => blends::blends(&self.binding.session).await.map(Some),
             "counters" => self.counters().map(Some),
             "indexes" => self.indexes().map(Some),
             "locks" => activity::locks(&self.binding.session).await.map(Some),

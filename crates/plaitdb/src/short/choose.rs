@@ -9,9 +9,9 @@ use plaitdb_storage::Direction;
 use plaitdb_tables::{Conditions, Formula, IndexPath, RowLock, TableDefinition};
 
 use super::compile::Compiler;
-use super::flat::{Flat, fields_of, position_of};
+use super::flat::{Flat, Source, fields_of, position_of};
 use super::inputs;
-use super::read::Reader;
+use super::read::{Limit, Reader};
 
 impl Compiler<'_> {
     /// It fetches `columns`, and whichever others it needs itself.
@@ -23,12 +23,13 @@ impl Compiler<'_> {
         locks_rows: bool,
     ) -> Option<Reader> {
         let Flat {
-            table,
+            sources,
             filters,
             order,
             limit,
             ..
         } = flat;
+        let [Source { table, .. }] = sources.try_into().ok()?;
         self.catalog
             .table_by_id(table.id())
             .filter(|own| Arc::ptr_eq(own, &table))?;
@@ -47,14 +48,8 @@ impl Compiler<'_> {
             .iter()
             .map(|key| Some((position_of(&key.expr)?, !key.asc, key.nulls_first)))
             .collect::<Option<_>>()?;
-        let [skip, fetch] = limit
-            .unwrap_or_default()
-            .map(|count| count.map(|count| self.formulas(vec![count], &[])?.pop()));
-        let (skip, fetch) = (
-            skip.map_or(Some(None), |skip| skip.map(Some))?,
-            fetch.map_or(Some(None), |fetch| fetch.map(Some))?,
-        );
-        let (path, direction) = self.best_path(&table, &known, &keys, fetch.is_some())?;
+        let limit = self.limit(limit)?;
+        let (path, direction) = self.best_path(&table, &known, &keys, limit.fetch.is_some())?;
 
         let rest: Vec<Expr> = conditions
             .into_iter()
@@ -97,9 +92,18 @@ impl Compiler<'_> {
             table,
             path,
             columns,
-            skip,
-            fetch,
+            limit,
             lock,
+        })
+    }
+
+    pub(super) fn limit(&mut self, counts: Option<[Option<Expr>; 2]>) -> Option<Limit> {
+        let [skip, fetch] = counts
+            .unwrap_or_default()
+            .map(|count| Some(self.formulas(count.into_iter().collect(), &[])?.pop()));
+        Some(Limit {
+            skip: skip?,
+            fetch: fetch?,
         })
     }
 

@@ -12,6 +12,7 @@ use plaitdb_tables::{Catalog, Formula, Privilege, ReferentialAction, RowLock, Ta
 
 use super::flat::{column_at, fields_of, flatten, inlined};
 use super::inputs::{Class, Hoister, Input, stored_value};
+use super::join::Joiner;
 use super::read::Reader;
 use super::store::Cell;
 use crate::client::Client;
@@ -47,6 +48,7 @@ impl Output {
 
 pub(super) enum Action {
     Select(Reader),
+    Blended(Joiner),
     Insert {
         table: Arc<TableDefinition>,
         rows: Vec<Vec<Cell>>,
@@ -177,9 +179,19 @@ impl Compiler<'_> {
                 .planner
                 .binding
                 .session
-                .require(Privilege::Update, flat.table.name()))
+                .require(Privilege::Update, flat.sources[0].table.name()))
             .ok()?;
         }
+        let inputs = self.hoister.inputs.len();
+        if let Some((joiner, row)) = lock.is_none().then(|| self.joiner(&flat)).flatten() {
+            let output = Output::new(
+                plan.schema().inner().clone(),
+                declared,
+                self.formulas(flat.outputs, &row)?,
+            );
+            return Some(("SELECT", Action::Blended(joiner), Some(output)));
+        }
+        self.hoister.forget_inputs_from(inputs);
         let outputs = std::mem::take(&mut flat.outputs);
         let columns = outputs
             .iter()

@@ -201,6 +201,11 @@ impl<'a> Hoister<'a> {
         Some(Formula::new(&self.physical(hoisted, row)?, row.len()))
     }
 
+    pub(super) fn forget_inputs_from(&mut self, first: usize) {
+        self.inputs.truncate(first);
+        self.fields.truncate(first);
+    }
+
     /// Notes a parameter that is used as it comes.
     pub(super) fn note_raw(&mut self, position: usize) {
         self.uses[position].get_or_insert(false);

@@ -135,7 +135,7 @@ impl Lexer<'_> {
             .for_each(|(upper, byte)| *upper = byte.to_ascii_uppercase());
         self.place = match (&*upper, self.place) {
             (b"SELECT" | b"INSERT" | b"UPDATE" | b"DELETE", Place::Start) => Place::Operand,
-            (_, Place::Start) | (b"SELECT" | b"JOIN" | b"GROUP" | b"UNION", _) => return None,
+            (_, Place::Start) | (b"SELECT" | b"GROUP" | b"UNION", _) => return None,
             (b"WHERE" | b"SET" | b"LIMIT" | b"OFFSET" | b"VALUES", _) => {
                 (self.takes_literals, self.is_in_values) = (true, upper == b"VALUES");
                 Place::Operand

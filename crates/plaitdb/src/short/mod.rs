@@ -1,13 +1,15 @@
 //! The short path. Planning a query costs as much as hundreds of reads by key, so a statement that
-//! reaches few rows through an index is compiled once, and then runs with no planning at all.
+//! reaches few rows through an index or a blend is compiled once, and then runs with no planning at all.
 //!
 //! It is compiled from the same analyzed plan as the long path runs, with the same expressions.
 //! Whenever it cannot be sure of the same answer it steps back, having changed nothing.
 
+mod blended;
 mod choose;
 mod compile;
 mod flat;
 mod inputs;
+mod join;
 mod lex;
 mod read;
 mod run;
@@ -19,7 +21,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use datafusion::common::ScalarValue;
 use parking_lot::Mutex;
-use plaitdb_tables::{Catalog, SearchPath};
+use plaitdb_tables::{Catalog, SearchPath, Settings};
 
 use compile::Program;
 use inputs::Class;
@@ -43,6 +45,7 @@ struct Variant {
     catalog: Arc<Catalog>,
     epoch: u64,
     search_path: SearchPath,
+    may_use_blends: bool,
     /// `None` where any value will do.
     classes: Vec<Option<Class>>,
     /// `None` if the statement has no short path.
@@ -61,11 +64,12 @@ impl Shape {
         &self,
         values: &[ScalarValue],
         epoch: u64,
-        path: &SearchPath,
+        settings: &Settings,
     ) -> Option<Arc<Variant>> {
         let suits = |variant: &&Arc<Variant>| {
             variant.epoch == epoch
-                && variant.search_path == *path
+                && variant.search_path == settings.search_path
+                && variant.may_use_blends == settings.blends
                 && variant
                     .classes
                     .iter()

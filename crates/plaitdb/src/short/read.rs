@@ -28,11 +28,33 @@ pub(super) struct Reader {
     pub filters: Vec<Formula>,
     /// Empty if the index gives the order.
     pub sort: Vec<(usize, SortOptions)>,
-    pub skip: Option<Formula>,
-    pub fetch: Option<Formula>,
+    pub limit: Limit,
     /// How the rows will be locked, by the reader itself if it `locks_rows`.
     pub lock: Option<RowLock>,
     pub locks_rows: bool,
+}
+
+pub(super) struct Limit {
+    pub skip: Option<Formula>,
+    pub fetch: Option<Formula>,
+}
+
+impl Limit {
+    /// `None` for counts that the long path must refuse, and if no row is to be fetched.
+    pub(super) fn counts(&self, inputs: &[ScalarValue]) -> Option<(usize, usize)> {
+        let count =
+            |count: &Option<Formula>, absent| match count.as_ref().map(|count| count.value(inputs))
+            {
+                None => Some(absent),
+                Some(value) => match *value.ok()? {
+                    ScalarValue::Int64(count) => usize::try_from(count?).ok(),
+                    _ => None,
+                },
+            };
+        count(&self.skip, 0)
+            .zip(count(&self.fetch, usize::MAX))
+            .filter(|(_, fetch)| *fetch > 0)
+    }
 }
 
 /// A read that has been found possible.
@@ -45,20 +67,7 @@ pub(super) struct Started {
 impl Reader {
     /// `None` if it is better left to the long path.
     pub(super) fn start(&self, statement: &Statement, inputs: &[ScalarValue]) -> Option<Started> {
-        let count =
-            |count: &Option<Formula>, absent| match count.as_ref().map(|count| count.value(inputs))
-            {
-                None => Some(absent),
-                Some(value) => match *value.ok()? {
-                    ScalarValue::Int64(count) => usize::try_from(count?).ok(),
-                    _ => None,
-                },
-            };
-        let (Some(skip), Some(fetch @ 1..)) =
-            (count(&self.skip, 0), count(&self.fetch, usize::MAX))
-        else {
-            return None;
-        };
+        let (skip, fetch) = self.limit.counts(inputs)?;
         let cursor = ShortCursor::new(
             statement,
             &self.table,

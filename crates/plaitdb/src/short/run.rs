@@ -14,8 +14,7 @@ use plaitdb_tables::{
 
 use super::compile::{Action, Conflict, Output, Program, compile};
 use super::inputs::{self, Class};
-use super::read::Reader;
-use super::read::Started;
+use super::read::{Reader, Started};
 use super::{Shape, Variant, store};
 use crate::client::{Client, MOST_ATTEMPTS};
 use crate::outcome::panicked;
@@ -95,7 +94,7 @@ impl Client {
             return Ok(None);
         }
         let mut known = shape
-            .variant_for(values, epoch, &settings.search_path)
+            .variant_for(values, epoch, &settings)
             .filter(|variant| {
                 variant.program.is_some() || Arc::ptr_eq(&variant.catalog, &session.catalog())
             });
@@ -156,6 +155,7 @@ impl Client {
             catalog,
             epoch,
             search_path: self.session().settings().search_path,
+            may_use_blends: self.session().settings().blends,
             classes,
             program,
         });
@@ -211,13 +211,13 @@ impl Program {
             Action::Select(reader) | Action::Delete(reader) | Action::Update { reader, .. } => {
                 Some(reader)
             }
-            Action::Insert { .. } => None,
+            Action::Insert { .. } | Action::Blended(_) => None,
         }
     }
 
     fn access(&self) -> Access {
         match &self.action {
-            Action::Select(Reader { lock: None, .. }) => Access::Read,
+            Action::Select(Reader { lock: None, .. }) | Action::Blended(_) => Access::Read,
             Action::Select(Reader {
                 lock: Some(lock), ..
             }) if lock.skips_locked => Access::WriteSkippingLocked,
@@ -242,6 +242,10 @@ impl Run<'_> {
     ) -> Step<Option<Outcome>> {
         let (program, inputs) = (self.program, self.inputs);
         let (count, rows) = match &program.action {
+            Action::Blended(joiner) => match joiner.rows(statement, inputs)? {
+                Some(rows) => (rows[0].len(), rows),
+                None => return Ok(None),
+            },
             Action::Insert {
                 table,
                 rows,

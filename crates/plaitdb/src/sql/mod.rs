@@ -1,6 +1,7 @@
 //! SQL text and syntax trees: parsing, names, and refusing what is not built.
 
 mod access;
+mod blends;
 mod clauses;
 mod cursors;
 mod dialect;
@@ -22,6 +23,7 @@ mod template;
 mod text;
 
 pub(crate) use access::{AccessStatement, GrantTarget};
+pub(crate) use blends::BlendStatement;
 pub(crate) use clauses::OVERRIDING_MARK;
 pub(crate) use cursors::CursorStatement;
 pub(crate) use distributed::placement_of;

@@ -8,7 +8,8 @@ use datafusion::sql::sqlparser::parser::{IsOptional, Parser};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::access::{AccessStatement, access_statement};
-use super::clauses::{is_word, respell_clauses, take_word};
+use super::blends::{BlendStatement, blend_statement};
+use super::clauses::{expect_word, is_word, respell_clauses, take_word};
 use super::cursors::{CursorStatement, cursor_statement};
 use super::dialect::PlaitDialect;
 use super::distributed::{move_clauses, take_clause};
@@ -34,6 +35,8 @@ pub(crate) enum Statement {
     Analyze(Vec<ast::ObjectName>),
     Sequence(Box<SequenceStatement>),
     Access(Box<AccessStatement>),
+    Blend(Box<BlendStatement>),
+    SuggestBlends,
     Cursor(Box<CursorStatement>),
     /// `DISCARD ALL`.
     Discard,
@@ -134,6 +137,9 @@ fn statement(script: &mut DFParser) -> Result<Statement> {
         if let Some(access) = access_statement(parser)? {
             return Ok(Statement::Access(Box::new(access)));
         }
+        if let Some(blend) = blend_statement(parser)? {
+            return Ok(Statement::Blend(Box::new(blend)));
+        }
         if let Some(sequence) = sequence_statement(parser)? {
             return Ok(Statement::Sequence(Box::new(sequence)));
         }
@@ -148,6 +154,10 @@ fn statement(script: &mut DFParser) -> Result<Statement> {
             parser.advance_token();
             take_word(parser, &["ALL"]);
             Ok(Statement::Discard)
+        }
+        "SUGGEST" => {
+            parser.advance_token();
+            expect_word(parser, "BLENDS").map(|()| Statement::SuggestBlends)
         }
         "CHECKPOINT" => {
             parser.advance_token();

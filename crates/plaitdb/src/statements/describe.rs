@@ -153,6 +153,7 @@ impl Client {
                         _ => Ok(None),
                     };
                 }
+                Statement::SuggestBlends => return super::blends::suggested(&[]).map(Some),
                 Statement::DataFusion(statement) => {
                     let datafusion_sql::Statement::Explain(explain) = statement.as_ref() else {
                         return Ok(None);

@@ -3,6 +3,7 @@
 mod access;
 mod alter;
 mod append;
+mod blends;
 mod change;
 mod control;
 mod copy;
@@ -84,7 +85,7 @@ pub(crate) fn access_of(statement: &Statement) -> Access {
             datafusion_sql::Statement::Statement(statement) => access_of_sql(statement),
             _ => Access::Read,
         },
-        Statement::Sequence(_) | Statement::Access(_) => Access::Write,
+        Statement::Sequence(_) | Statement::Access(_) | Statement::Blend(_) => Access::Write,
         _ => Access::Read,
     }
 }
@@ -165,6 +166,10 @@ impl<'a> Dispatcher<'a> {
             }
             Statement::DataFusion(statement) => boxed(|| self.run_datafusion(*statement)).await,
             Statement::Sequence(statement) => boxed(|| self.define_sequence(*statement)).await,
+            Statement::Blend(statement) => boxed(|| self.define_blend(*statement)).await,
+            Statement::SuggestBlends => Ok(Outcome::Rows(blends::suggested(
+                &self.binding.session.suggest_blends().await?,
+            )?)),
             Statement::Access(statement) => boxed(|| self.change_access(*statement)).await,
             _ => Err(unsupported("this statement in this place")),
         }

@@ -2,6 +2,7 @@
 
 mod anomalies;
 mod arithmetic;
+mod blends;
 mod cluster;
 mod concurrency;
 mod contexts;

@@ -91,6 +91,45 @@ impl Keys {
         put_integer(row.0.into(), key);
     }
 
+    /// Reads what [`Self::put_row`] wrote, and gives the bytes after it.
+    #[inline]
+    pub fn take_row(bytes: &[u8]) -> Option<(RowId, &[u8])> {
+        let (first, rest) = bytes.split_first()?;
+        let small = first.checked_sub(ZERO)?;
+        if small <= SMALL_MAX {
+            return Some((RowId(small.into()), rest));
+        }
+        let (id, rest) = rest
+            .split_at_checked((small - SMALL_MAX).into())
+            .filter(|(id, _)| id.len() <= size_of::<u64>())?;
+        Some((
+            RowId(id.iter().fold(0, |id, byte| id << 8 | u64::from(*byte))),
+            rest,
+        ))
+    }
+
+    /// With room for that many keys of that length.
+    pub fn with_capacity(keys: usize, length: usize) -> Self {
+        Self {
+            bytes: Vec::with_capacity(keys * length),
+            ends: Vec::with_capacity(keys),
+        }
+    }
+
+    /// Whether keys that ascend include this one.
+    pub fn has_sorted(&self, key: &[u8]) -> bool {
+        let (mut low, mut high) = (0, self.len());
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.get(middle).cmp(key) {
+                std::cmp::Ordering::Less => low = middle + 1,
+                std::cmp::Ordering::Equal => return true,
+                std::cmp::Ordering::Greater => high = middle,
+            }
+        }
+        false
+    }
+
     /// Adds a key that is encoded already.
     pub fn push(&mut self, key: &[u8]) {
         self.bytes.extend_from_slice(key);

@@ -5,6 +5,7 @@
 //! others, so a scan decodes only the columns and rows that it needs. The page that holds a row
 //! holds its checksum.
 
+mod copies;
 #[cfg(test)]
 mod tests;
 
@@ -13,6 +14,8 @@ use std::sync::Arc;
 
 use arrow_array::{ArrayRef, BooleanArray, Scalar};
 use arrow_buffer::Buffer;
+
+pub use copies::{EncodedRows, RowWriter};
 
 use crate::column::tuple::{self, Fields, Tuple};
 use crate::column::{Rows, Span, ValueEncoder};

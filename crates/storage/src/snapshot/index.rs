@@ -37,6 +37,9 @@ impl KeyRange {
     }
 }
 
+/// Is shown a key and its value.
+pub type EntryVisitor<'a> = dyn FnMut(&[u8], &[u8]) -> Result<()> + 'a;
+
 impl TableView {
     /// The row that the entry with exactly this key leads to.
     pub fn index_get(&self, index: TreeId, key: &[u8]) -> Result<Option<RowId>> {
@@ -59,17 +62,43 @@ impl TableView {
         limit: usize,
         visit: &mut dyn FnMut(&[u8], RowId),
     ) -> Result<()> {
+        let tree = self.layout.index(index)?.tree();
+        self.entries_read(index, range, direction, limit, &mut |key, value| {
+            decode_row_id(&tree, value).map(|row| visit(key, row))
+        })
+    }
+
+    /// The value of an entry, in a tree whose values are the caller's.
+    pub fn entry(&self, index: TreeId, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let entries = self.layout.index(index)?;
+        let latest = entries.tree().get(key)?;
+        Ok(self.snapshot.unseen(entries)?.image(key)?.unwrap_or(latest))
+    }
+
+    /// Like [`Self::index_read`], for such a tree. All its entries have versions, so they are exact.
+    pub fn entries_read(
+        &self,
+        index: TreeId,
+        range: &mut KeyRange,
+        direction: Direction,
+        limit: usize,
+        visit: &mut EntryVisitor,
+    ) -> Result<()> {
         if range.is_empty() {
             return Ok(());
         }
         let entries = self.layout.index(index)?;
         let (tree, limit) = (entries.tree(), limit.max(1));
-        let (mut keys, mut rows) = (Keys::default(), Vec::new());
+        let expected = limit.min(32);
+        let (mut keys, mut values) = (
+            Keys::with_capacity(expected, 16),
+            Keys::with_capacity(expected, 32),
+        );
         let (low, high) = (&range.low[..], range.high.as_deref());
         tree.scan_range(low, high, direction, &mut |key, value| {
             keys.push(key);
-            rows.push(decode_row_id(&tree, value));
-            match rows.len() < limit {
+            values.push(value);
+            match keys.len() < limit {
                 true => ControlFlow::Continue(()),
                 false => ControlFlow::Break(()),
             }
@@ -93,7 +122,7 @@ impl TableView {
             }
             Direction::Backward => Ordering::Greater,
         };
-        let latest = keys.iter().zip(rows);
+        let latest = keys.iter().zip(values.iter());
         let mut latest = latest
             .take_while(|(key, _)| window.contains(key))
             .peekable();
@@ -101,8 +130,8 @@ impl TableView {
             let changed = images.last().map(|(key, _)| &key[..]);
             let is_next =
                 |(key, _): &(&[u8], _)| changed.is_none_or(|at| (*key).cmp(at) == earlier);
-            if let Some((key, row)) = latest.next_if(is_next) {
-                visit(key, row?);
+            if let Some((key, value)) = latest.next_if(is_next) {
+                visit(key, value)?;
                 continue;
             }
             let Some((key, image)) = images.pop() else {
@@ -110,7 +139,7 @@ impl TableView {
             };
             latest.next_if(|(other, _)| **other == key[..]);
             if let Some(value) = image {
-                visit(key, decode_row_id(&tree, value)?);
+                visit(key, value)?;
             }
         }
         match (direction, window.high()) {
@@ -127,6 +156,11 @@ impl TableView {
             true => Ok(0),
             false => (self.layout.index(index)?.tree()).estimate(&range.low, range.high.as_deref()),
         }
+    }
+
+    /// The size of the tree's file.
+    pub fn index_bytes(&self, index: TreeId) -> Result<u64> {
+        self.layout.index(index)?.tree().file_bytes()
     }
 
     /// Whether another transaction has committed the removal of this key since the snapshot, or

@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 pub use fetch::Fetched;
 pub(crate) use heap_reader::HeapReader;
-pub use index::KeyRange;
+pub use index::{EntryVisitor, KeyRange};
 pub use morsel::{Morsel, MorselReader};
 pub use sample::Sample;
 pub(crate) use timeline::{Outcome, Purpose, Timeline};

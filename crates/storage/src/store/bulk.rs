@@ -108,6 +108,18 @@ impl IndexBuilder {
         })
     }
 
+    /// Leaves room in each leaf, for entries that will come between these.
+    #[must_use]
+    pub fn filled_to(mut self, percent: u8) -> Self {
+        self.tree.fill_leaves_to(percent);
+        self
+    }
+
+    /// Like [`Self::push`], for a tree whose values are the caller's.
+    pub fn push_entry(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        self.tree.push(key, value)
+    }
+
     /// Each key must be greater than the one before.
     pub fn push(&mut self, key: &[u8], row: RowId) -> Result<()> {
         self.tree.push(key, encode_row_id(row, &mut [0; 8]))

@@ -55,6 +55,21 @@ impl Transaction {
         })
     }
 
+    /// Sets an entry of a tree whose values are the caller's.
+    pub fn entry_put(
+        &mut self,
+        table: TableId,
+        index: TreeId,
+        key: &[u8],
+        value: &[u8],
+    ) -> Result<()> {
+        self.write(table, |writer, table, _| {
+            writer
+                .change(table.layout.index(index)?, key, Request::Put(value))
+                .map(drop)
+        })
+    }
+
     /// Returns whether the key existed.
     pub fn index_delete(&mut self, table: TableId, index: TreeId, key: &[u8]) -> Result<bool> {
         self.write(table, |writer, table, _| {

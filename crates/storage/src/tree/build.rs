@@ -1,6 +1,6 @@
 //! Builds a tree from sorted keys, straight into a new file.
 //!
-//! Pages are filled completely and written in order, past the log and the pool. The file counts
+//! Pages are filled, by default completely, and written in order, past the log and the pool. The file counts
 //! for nothing until a transaction adopts it, so a crash needs only to remove it.
 
 use crate::disk::DiskFile;
@@ -22,6 +22,7 @@ struct Level {
     entries: Vec<Entry>,
     /// What the cells would take if they shared no prefix.
     plain_bytes: usize,
+    room: usize,
 }
 
 struct Entry {
@@ -39,6 +40,7 @@ impl Level {
             bytes: Vec::new(),
             entries: Vec::new(),
             plain_bytes: 0,
+            room: CONTENT_BYTES,
         }
     }
 
@@ -49,8 +51,7 @@ impl Level {
     fn has_room(&self, key: &[u8], value: Value) -> bool {
         let plain_bytes = self.plain_bytes + cell_bytes(key.len(), value.bytes.len());
         let saved = |first| common_prefix(self.key(first), key) * self.entries.len();
-        plain_bytes <= CONTENT_BYTES
-            || plain_bytes - self.entries.first().map_or(0, saved) <= CONTENT_BYTES
+        plain_bytes <= self.room || plain_bytes - self.entries.first().map_or(0, saved) <= self.room
     }
 
     fn push(&mut self, key: &[u8], value: Value) {
@@ -112,6 +113,10 @@ impl TreeBuilder {
             pages: PageId::ROOT.0 + 1,
             failed: false,
         }
+    }
+
+    pub(crate) fn fill_leaves_to(&mut self, percent: u8) {
+        self.leaf.room = CONTENT_BYTES * usize::from(percent.min(100)) / 100;
     }
 
     /// Keys must be strictly ascending.

@@ -8,13 +8,16 @@ use plaitdb_storage::Transaction;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Relation, RelationKind, RelationName, Rights, Securable, TableDefinition, User};
+use super::{
+    Blend, Relation, RelationKind, RelationName, Rights, Securable, TableDefinition, User,
+};
 use crate::error::SqlResult;
 
 const SCHEMA_TAG: u8 = b's';
 const TABLE_TAG: u8 = b't';
 const VIEW_TAG: u8 = b'v';
 const SEQUENCE_TAG: u8 = b'q';
+const BLEND_TAG: u8 = b'b';
 const USER_TAG: u8 = b'u';
 const RIGHTS_TAG: u8 = b'r';
 
@@ -25,6 +28,8 @@ pub(crate) enum Edit {
     RemoveSchema(String),
     Put(Relation),
     Remove(RelationKind, RelationName),
+    PutBlend(Arc<Blend>),
+    RemoveBlend(RelationName),
     PutUser(User),
     RemoveUser(String),
     PutRights(Securable, Rights),
@@ -39,6 +44,7 @@ impl Edit {
             Some(&TABLE_TAG) => Self::Put(Relation::Table(TableDefinition::new(decode(value)?))),
             Some(&VIEW_TAG) => Self::Put(Relation::View(Arc::new(decode(value)?))),
             Some(&SEQUENCE_TAG) => Self::Put(Relation::Sequence(Arc::new(decode(value)?))),
+            Some(&BLEND_TAG) => Self::PutBlend(Blend::new(decode(value)?)?),
             Some(&USER_TAG) => Self::PutUser(decode(value)?),
             Some(&RIGHTS_TAG) => {
                 decode(value).map(|(object, rights)| Self::PutRights(object, rights))?
@@ -62,6 +68,10 @@ impl Edit {
                 storage.put_catalog_entry(&relation_key(relation.kind(), relation.name()), &value)
             }
             Self::Remove(kind, name) => storage.delete_catalog_entry(&relation_key(*kind, name)),
+            Self::PutBlend(blend) => {
+                storage.put_catalog_entry(&blend_key(blend.name()), &encode(&blend.stored)?)
+            }
+            Self::RemoveBlend(name) => storage.delete_catalog_entry(&blend_key(name)),
             Self::PutUser(user) => {
                 storage.put_catalog_entry(&key(USER_TAG, &[&user.name]), &encode(user)?)
             }
@@ -82,6 +92,10 @@ fn relation_key(kind: RelationKind, name: &RelationName) -> Vec<u8> {
         RelationKind::Sequence => SEQUENCE_TAG,
     };
     key(tag, &[&name.schema, &name.name])
+}
+
+fn blend_key(name: &RelationName) -> Vec<u8> {
+    key(BLEND_TAG, &[&name.schema, &name.name])
 }
 
 fn rights_key(object: &Securable) -> Vec<u8> {

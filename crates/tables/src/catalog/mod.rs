@@ -5,6 +5,7 @@
 //! applies to the latest. Locks on names keep two transactions from editing the same thing.
 
 mod access;
+mod blend;
 mod distribution;
 mod entry;
 mod relation;
@@ -18,6 +19,8 @@ use plaitdb_functions::Error;
 use plaitdb_storage::{Attachment, Store, TableId};
 
 pub use access::{Powers, Privilege, Rights, Securable, User};
+pub use blend::{Blend, BlendOptions};
+pub(crate) use blend::{MOST_NODES, Node, StoredBlend};
 pub use distribution::Distribution;
 pub(crate) use entry::Edit;
 pub(crate) use relation::TEMPORARY_SCHEMA_PREFIX;
@@ -51,6 +54,7 @@ pub struct Catalog {
     indexes: BTreeMap<RelationName, TableId>,
     /// Each table that foreign keys refer to, with each table that has such a key.
     references: BTreeSet<(TableId, TableId)>,
+    blends: BTreeMap<RelationName, Arc<Blend>>,
     users: BTreeMap<String, User>,
     rights: BTreeMap<Securable, Rights>,
 }
@@ -150,6 +154,24 @@ impl Catalog {
         keys.filter(move |(_, key)| key.parent() == parent)
     }
 
+    pub fn blends(&self) -> impl Iterator<Item = &Arc<Blend>> {
+        self.blends.values()
+    }
+
+    pub fn blend(&self, name: &RelationName) -> Option<&Arc<Blend>> {
+        self.blends.get(name)
+    }
+
+    pub fn blend_by_id(&self, id: TableId) -> Option<&Arc<Blend>> {
+        self.blends().find(|blend| blend.id() == id)
+    }
+
+    /// Those that copy rows of the table.
+    pub fn blends_with(&self, table: TableId) -> impl Iterator<Item = &Arc<Blend>> {
+        self.blends()
+            .filter(move |blend| blend.nodes_of(table).next().is_some())
+    }
+
     /// The views that name `relation` in their query.
     pub(crate) fn readers_of(&self, relation: &RelationName) -> Vec<Arc<ViewDefinition>> {
         let views = self.relations().filter_map(|candidate| match candidate {
@@ -166,6 +188,8 @@ impl Catalog {
             Edit::AddSchema(name) => drop(self.schemas.insert(name.clone())),
             Edit::RemoveSchema(name) => drop(self.schemas.remove(name)),
             Edit::Remove(_, name) => self.remove(name),
+            Edit::PutBlend(blend) => drop(self.blends.insert(blend.name().clone(), blend.clone())),
+            Edit::RemoveBlend(name) => drop(self.blends.remove(name)),
             Edit::PutUser(user) => drop(self.users.insert(user.name.clone(), user.clone())),
             Edit::RemoveUser(name) => drop(self.users.remove(name)),
             Edit::PutRights(object, rights) => {

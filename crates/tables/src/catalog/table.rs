@@ -246,6 +246,15 @@ impl TableDefinition {
         self.indexes().iter().find(|index| index.id() == id)
     }
 
+    /// The shortest index that begins with these columns.
+    pub(crate) fn index_on(&self, columns: &[usize]) -> Option<&IndexDefinition> {
+        let suitable = self
+            .indexes()
+            .iter()
+            .filter(|index| index.columns.starts_with(columns));
+        suitable.min_by_key(|index| index.columns.len())
+    }
+
     pub fn primary_key(&self) -> Option<&IndexDefinition> {
         (self.indexes().iter()).find(|index| index.kind == IndexKind::PrimaryKey)
     }

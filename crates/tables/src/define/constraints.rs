@@ -244,6 +244,7 @@ impl Writer<'_> {
             cascade,
             |_, key| key.parent_index() == index.id(),
         )?;
+        self.drop_blends_needing(table.id(), index, cascade)?;
         self.work.storage.drop_index(table.id(), index.id())?;
         let mut stored = self.catalog().table(table.name())?.stored.clone();
         stored.indexes.retain(|other| other.id() != index.id());
@@ -333,25 +334,28 @@ fn referenced_index<'a>(
     matching.ok_or_else(|| refuse("there is no unique constraint matching given keys"))
 }
 
-/// Equal values must be equal as keys.
+/// Whether equal values are equal as keys.
+pub(crate) fn are_alike_as_keys(one: &SqlType, other: &SqlType) -> bool {
+    use SqlType::{BigInt, Decimal, Integer, SmallInt};
+    match (one, other) {
+        (SmallInt | Integer | BigInt, SmallInt | Integer | BigInt) => true,
+        (Decimal { scale: one, .. }, Decimal { scale: other, .. }) => one == other,
+        _ => one.arrow() == other.arrow(),
+    }
+}
+
 pub(super) fn check_key_types(
     child: &TableDefinition,
     key: &ForeignKey,
     parent: &TableDefinition,
 ) -> Result<(), Error> {
-    use SqlType::{BigInt, Decimal, Integer, SmallInt};
     let referenced = parent
         .index(key.parent_index())
         .into_iter()
         .flat_map(|index| &index.columns);
     for (own, other) in key.columns.iter().zip(referenced) {
         let (own, other) = (&child.columns()[*own], &parent.columns()[*other]);
-        let are_alike = match (&own.sql_type, &other.sql_type) {
-            (SmallInt | Integer | BigInt, SmallInt | Integer | BigInt) => true,
-            (Decimal { scale: one, .. }, Decimal { scale: another, .. }) => one == another,
-            (one, another) => one.arrow() == another.arrow(),
-        };
-        if !are_alike {
+        if !are_alike_as_keys(&own.sql_type, &other.sql_type) {
             let detail = format!(
                 "Key columns \"{}\" and \"{}\" are of incompatible types: {} and {}.",
                 own.name, other.name, own.sql_type, other.sql_type

@@ -126,6 +126,7 @@ impl Writer<'_> {
             match &relation {
                 Relation::Table(table) => {
                     self.lock(LockTarget::Table(table.id()), LockMode::EXCLUSIVE)?;
+                    self.drop_blends_with(table, &names, cascade)?;
                     self.drop_references(table.id(), &what, cascade, |child, _| {
                         !names.contains(child)
                     })?;

@@ -4,10 +4,12 @@
 //! It shares the locks on the names that it comes to depend on.
 
 mod access;
+mod blends;
 mod columns;
 mod constraints;
 mod dropping;
 mod names;
+mod paths;
 mod relations;
 mod retype;
 mod shards;
@@ -20,6 +22,8 @@ use plaitdb_functions::SqlType;
 use serde::{Deserialize, Serialize};
 
 pub use access::{AccessChange, UserOptions};
+pub(crate) use constraints::are_alike_as_keys;
+pub use paths::{NewBlend, PathJoin};
 
 use crate::catalog::{
     ColumnDefinition, Edit, Identity, IndexKind, ReferentialAction, Relation, RelationKind,
@@ -37,6 +41,11 @@ pub enum Definition {
         owner: Option<String>,
     },
     Access(AccessChange),
+    CreateBlend(NewBlend),
+    DropBlends {
+        names: Vec<RelationName>,
+        if_exists: bool,
+    },
     DropSchemas {
         names: Vec<String>,
         if_exists: bool,
@@ -193,6 +202,10 @@ impl Writer<'_> {
                 if_not_exists,
                 owner,
             } => self.create_schema(name, if_not_exists, owner),
+            Definition::CreateBlend(blend) => self.create_blend(&blend),
+            Definition::DropBlends { names, if_exists } => names
+                .iter()
+                .try_for_each(|name| self.drop_named_blend(name, if_exists)),
             Definition::Access(change) => self.change_access(change),
             Definition::DropSchemas {
                 names,
@@ -259,6 +272,14 @@ impl Writer<'_> {
 
     pub fn alter_table(&mut self, name: &RelationName, alteration: Alteration) -> Step<()> {
         let table = self.lock_owned_table(name)?;
+        let blends = self.detach_blends(&table, &alteration)?;
+        self.alter_locked(table, alteration)?;
+        blends
+            .into_iter()
+            .try_for_each(|blend| self.reattach_blend(blend))
+    }
+
+    fn alter_locked(&mut self, table: Arc<TableDefinition>, alteration: Alteration) -> Step<()> {
         match alteration {
             Alteration::AddColumn { column, backfill } => {
                 self.add_column(&table, column, &backfill)

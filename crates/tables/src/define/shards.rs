@@ -142,6 +142,7 @@ impl Writer<'_> {
 
     pub(crate) fn empty_table(&mut self, table: &TableDefinition) -> Step<()> {
         self.change_shards(table, Action::Truncate)?;
+        self.note_emptied_for_blends(table.id());
         Ok(self.work.storage.truncate_table(table.id())?)
     }
 

@@ -196,6 +196,24 @@ pub(super) fn subject_of(expr: &Arc<dyn PhysicalExpr>, schema: &Schema) -> Optio
     })
 }
 
+/// The column that `expr` is, if its values are equal just when their keys are.
+pub(crate) fn exact_column(expr: &Arc<dyn PhysicalExpr>, schema: &Schema) -> Option<usize> {
+    let subject = subject_of(expr, schema).filter(|subject| subject.factor == 1)?;
+    is_exact_as_key(schema.field(subject.column).data_type()).then_some(subject.column)
+}
+
+/// The two columns whose keys must be equal, if that is all that the condition says.
+pub fn equal_columns(condition: &Arc<dyn PhysicalExpr>, schema: &Schema) -> Option<(usize, usize)> {
+    let equal = condition
+        .downcast_ref::<BinaryExpr>()
+        .filter(|binary| *binary.op() == Operator::Eq)?;
+    exact_column(equal.left(), schema).zip(exact_column(equal.right(), schema))
+}
+
+pub(crate) fn is_exact_as_key(data_type: &DataType) -> bool {
+    is_ordered_as_key(data_type) && !data_type.is_floating()
+}
+
 /// Arrow compares intervals part by part, and lists by their bits, where keys follow PostgreSQL.
 pub(super) fn is_ordered_as_key(data_type: &DataType) -> bool {
     !data_type.is_nested() && !matches!(data_type, DataType::Interval(_))

@@ -7,11 +7,11 @@ use std::sync::Arc;
 
 use datafusion::common::{Result, ScalarValue};
 use plaitdb_storage::{
-    Direction, Fetched, KeyRange, LockMode, LockTarget, RowId, TableView, TreeId,
+    Direction, Fetched, KeyRange, Keys, LockMode, LockTarget, RowId, TableView, TreeId,
 };
 
 use super::path::{IndexPath, Span};
-use crate::catalog::TableDefinition;
+use crate::catalog::{IndexDefinition, TableDefinition};
 use crate::session::{RowLock, Statement, Step};
 
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
@@ -46,6 +46,20 @@ impl IndexCursor {
             direction,
             lock,
         ))
+    }
+
+    /// Over the rows whose first `columns` in the index have one of `keys`, which ascend.
+    pub(crate) fn of_keys(index: &IndexDefinition, columns: usize, keys: &Keys) -> Self {
+        let span = |key: &[u8]| match index.is_unique() && index.columns.len() == columns {
+            true => Span::Point(key.to_vec()),
+            false => Span::Range(KeyRange::starting_with(key)),
+        };
+        Self::over(
+            index.id(),
+            keys.iter().map(span).collect(),
+            Direction::Forward,
+            None,
+        )
     }
 
     pub(super) fn over(

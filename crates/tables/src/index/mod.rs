@@ -9,7 +9,8 @@ mod remote;
 mod rule;
 mod scan;
 
-pub use conditions::Conditions;
+pub use conditions::{Conditions, equal_columns};
+pub(crate) use conditions::{exact_column, is_exact_as_key};
 pub use cursor::IndexCursor;
 pub use entries::describe_key;
 pub(crate) use entries::{EntrySorter, IndexKeys, RowPlace, RowReader, for_each_vector};
@@ -20,4 +21,4 @@ pub use remote::ShortCursor;
 pub use rule::UseIndexes;
 pub(crate) use rule::plan_read;
 pub use scan::IndexScanExec;
-pub(crate) use scan::{Pass, SentPass};
+pub(crate) use scan::{Pass, RowSieve, SentPass};

@@ -79,20 +79,52 @@ impl IndexPath {
         table.keeps_together(&self.index.columns[..self.equal.len()])
     }
 
-    /// All keys that matching rows can have in `columns`, if `conditions` list them.
-    pub(crate) fn keys_over(columns: &[usize], conditions: &Conditions) -> Option<Vec<Vec<u8>>> {
+    /// As through an index of `columns`, if `conditions` fix them all.
+    fn fixing(columns: &[usize], conditions: &Conditions) -> Option<Self> {
         let index = IndexDefinition {
             name: String::new(),
             kind: IndexKind::Plain,
             columns: columns.to_vec(),
             tree_id: 0,
         };
-        let path =
-            Some(Self::new(&index, conditions)).filter(|path| path.equal.len() == columns.len())?;
+        Some(Self::new(&index, conditions)).filter(|path| path.equal.len() == columns.len())
+    }
+
+    /// The same, if they list values for them, among which is no NULL.
+    pub(crate) fn listing(columns: &[usize], conditions: &Conditions) -> Option<Self> {
+        let mut path = Self::fixing(columns, conditions)?;
+        // Its spans are then points, which are quicker to make.
+        path.index.kind = IndexKind::Unique;
+        path.has_unique_keys().then_some(path)
+    }
+
+    /// Of a path that fixes all its columns, ascending.
+    pub(crate) fn keys(&self, parameters: &[ScalarValue]) -> Result<Vec<Vec<u8>>> {
         let key = |span| match span {
             Span::Point(key) | Span::Range(KeyRange { low: key, .. }) => key,
         };
-        Some(path.spans(&[]).ok()?.into_iter().map(key).collect())
+        Ok(self.spans(parameters)?.into_iter().map(key).collect())
+    }
+
+    /// The most [`Self::keys`] that it can have.
+    pub(crate) fn key_count(&self) -> usize {
+        self.equal
+            .iter()
+            .filter_map(value_count)
+            .fold(1, usize::saturating_mul)
+    }
+
+    /// Whether it is likely to find fewer rows than those with given values in `columns`.
+    pub(crate) fn is_narrower_than(&self, columns: &[usize]) -> bool {
+        let is_other = |condition: &Condition| !columns.contains(&condition.subject.column);
+        let goes_further = self.index.columns.starts_with(columns)
+            && self.equal.iter().chain(&self.bounds).any(is_other);
+        goes_further || (self.has_unique_keys() && self.equal.iter().any(is_other))
+    }
+
+    /// All keys that matching rows can have in `columns`, if `conditions` list them.
+    pub(crate) fn keys_over(columns: &[usize], conditions: &Conditions) -> Option<Vec<Vec<u8>>> {
+        Self::fixing(columns, conditions)?.keys(&[]).ok()
     }
 
     /// Whether it names each row that it finds by a unique key.

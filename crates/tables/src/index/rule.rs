@@ -55,19 +55,11 @@ fn index_cost(read: &TableRead, rows: f64, descents: usize) -> f64 {
         + rows * (ROW_FETCH + VALUE_FETCH * read.projection.len() as f64)
 }
 
-fn conditions(read: &TableRead) -> Conditions {
-    Conditions::of(
-        &read.filters,
-        &read.table_schema,
-        read.table.columns().len(),
-    )
-}
-
 /// The cheapest way to read all the rows that pass the filters.
 pub(crate) fn plan_read(scan: ScanExec, view: Option<&TableView>) -> Result<Plan> {
     let read = scan.read.clone();
     let (conditions, mut least, mut best) =
-        (conditions(&read), scan_cost(&read), Arc::new(scan) as Plan);
+        (read.conditions(), scan_cost(&read), Arc::new(scan) as Plan);
     let Some(view) = view else {
         return Ok(best);
     };
@@ -259,7 +251,7 @@ fn first_rows(node: &Plan) -> Option<Result<Plan>> {
         ))
     });
     let (cost, pass) = source.ordered(
-        &conditions(source.read),
+        &source.read.conditions(),
         &order.collect::<Option<Vec<_>>>()?,
         count,
     )?;
@@ -277,7 +269,7 @@ fn extremes(node: &Plan) -> Option<Result<Plan>> {
         && aggregate.filter_expr().iter().all(Option::is_none);
     let source = Source::of(aggregate.input())
         .filter(|_| reads_rows && is_plain && !aggregate.aggr_expr().is_empty())?;
-    let (conditions, mut total, mut passes) = (conditions(source.read), 0.0, Vec::new());
+    let (conditions, mut total, mut passes) = (source.read.conditions(), 0.0, Vec::new());
     for call in aggregate.aggr_expr() {
         let is_max = ["min", "max"]
             .iter()

@@ -9,14 +9,14 @@ use datafusion::common::tree_node::{TreeNodeIterator, TreeNodeRecursion};
 use datafusion::common::{Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
-use datafusion::physical_expr::utils::collect_columns;
+
 use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::statistics::StatisticsArgs;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::{StreamExt, TryStreamExt, stream};
 use plaitdb_optimizer::internal::ScanInquiry;
-use plaitdb_storage::{Direction, KeyRange};
+use plaitdb_storage::{Direction, Fetched, KeyRange};
 use serde::{Deserialize, Serialize};
 
 use super::cursor::IndexCursor;
@@ -91,14 +91,18 @@ pub struct IndexScanExec {
     metrics: ExecutionPlanMetricsSet,
 }
 
-/// Turns what a cursor finds into the scan's rows.
-struct Reader {
+/// Turns rows that have been fetched into a scan's output.
+pub(crate) struct RowSieve {
     read: Arc<TableRead>,
-    statement: Arc<Statement>,
-    /// The columns that the filters and the output need, in order. The row id would be the last.
-    columns: Vec<usize>,
+    /// Those that it must be given.
+    pub(crate) columns: Vec<usize>,
     filters: Vec<Formula>,
     baseline: BaselineMetrics,
+}
+
+struct Reader {
+    sieve: RowSieve,
+    statement: Arc<Statement>,
 }
 
 impl IndexScanExec {
@@ -111,38 +115,43 @@ impl IndexScanExec {
             metrics: ExecutionPlanMetricsSet::new(),
         }
     }
+}
 
-    fn reader(&self, statement: Arc<Statement>) -> Result<Reader> {
-        let filtered = self
-            .read
-            .filters
-            .iter()
-            .flat_map(collect_columns)
-            .map(|column| column.index());
-        let mut columns: Vec<_> = filtered
-            .chain(self.read.projection.iter().copied())
-            .collect();
-        columns.sort_unstable();
-        columns.dedup();
+impl RowSieve {
+    pub(crate) fn new(read: &Arc<TableRead>, metrics: &ExecutionPlanMetricsSet) -> Result<Self> {
+        let columns = read.columns();
         let place = |column| columns.partition_point(|other| *other < column);
-        let filters = self
-            .read
+        let filters = read
             .filters
             .iter()
             .map(|filter| Ok(Formula::new(&renumber(filter, place)?, columns.len())));
-        Ok(Reader {
-            read: self.read.clone(),
-            statement,
+        Ok(Self {
+            read: read.clone(),
             filters: filters.collect::<Result<_>>()?,
             columns,
-            baseline: BaselineMetrics::new(&self.metrics, 0),
+            baseline: BaselineMetrics::new(metrics, 0),
         })
+    }
+
+    pub(crate) fn sift(&self, fetched: Fetched) -> Result<RecordBatch> {
+        let rows = rows_of(
+            Arc::new(self.read.table_schema.project(&self.columns)?),
+            fetched.columns,
+            fetched.ids.len(),
+        )?;
+        let rows = keep_where(rows, &self.filters, &[])?;
+        let output = self.read.projection.iter().map(|column| {
+            rows.column(self.columns.partition_point(|other| other < column))
+                .clone()
+        });
+        self.baseline.record_output(rows.num_rows());
+        rows_of(self.read.output.clone(), output.collect(), rows.num_rows())
     }
 }
 
 impl Reader {
     async fn next(&self, cursor: &mut IndexCursor, limit: usize) -> Result<RecordBatch> {
-        let (table, columns) = (&self.read.table, &self.columns);
+        let (table, columns) = (&self.sieve.read.table, &self.sieve.columns);
         let stored = columns.partition_point(|column| *column < table.columns().len());
         // The buffer pool never yields, and a scan that finds nothing must still be cancellable.
         tokio::task::consume_budget().await;
@@ -157,18 +166,7 @@ impl Reader {
                     .map(|id| self.statement.row_id_base + id.0),
             )) as ArrayRef);
         }
-        let rows = rows_of(
-            Arc::new(self.read.table_schema.project(columns)?),
-            fetched.columns,
-            fetched.ids.len(),
-        )?;
-        let rows = keep_where(rows, &self.filters, &[])?;
-        let output = self.read.projection.iter().map(|column| {
-            rows.column(columns.partition_point(|other| other < column))
-                .clone()
-        });
-        self.baseline.record_output(rows.num_rows());
-        rows_of(self.read.output.clone(), output.collect(), rows.num_rows())
+        self.sieve.sift(fetched)
     }
 }
 
@@ -240,13 +238,16 @@ impl ExecutionPlan for IndexScanExec {
     }
 
     fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let reader = Arc::new(self.reader(self.read.runs.statement(&context)?)?);
+        let reader = Arc::new(Reader {
+            sieve: RowSieve::new(&self.read, &self.metrics)?,
+            statement: self.read.runs.statement(&context)?,
+        });
         let passes = stream::iter(self.passes.to_vec()).flat_map(move |pass| {
             let cursor = IndexCursor::over(
                 pass.index.id(),
                 pass.spans,
                 pass.direction,
-                reader.read.lock,
+                reader.sieve.read.lock,
             );
             let wanted = pass.enough.unwrap_or(usize::MAX);
             let start = (

@@ -7,14 +7,16 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{DFSchema, Result, Statistics};
 use datafusion::logical_expr::Expr;
+use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::{DisplayFormatType, Partitioning, PlanProperties};
 use plaitdb_storage::{LockMode, TableStats, TableView};
 
 use super::statistics::estimate;
-use crate::catalog::{IndexDefinition, TableDefinition};
+use crate::catalog::{Blend, IndexDefinition, TableDefinition};
 use crate::error::SqlResult;
+use crate::index::Conditions;
 use crate::provider::PlaitTable;
 use crate::runs::{Runs, passed_statement};
 use crate::session::RowLock;
@@ -36,6 +38,8 @@ pub(crate) struct TableRead {
     pub(crate) stored: Arc<TableStats>,
     /// What workers have told of the table, if it is with them.
     pub(crate) profile: Option<Arc<Profile>>,
+    /// Those that it may be read from.
+    pub(crate) blends: Vec<Arc<Blend>>,
     may_use_indexes: bool,
 }
 
@@ -48,16 +52,16 @@ impl TableRead {
         filters: &[Expr],
     ) -> Result<(Self, Option<TableView>)> {
         let (session, named) = (&provider.session, &provider.definition);
-        let (table, view, locks_reads) = match passed_statement(session, planner.config()) {
+        let (catalog, table, view, locks_reads) = match passed_statement(session, planner.config())
+        {
             // A table that has changed is met here, where the statement can still start again.
             Some(statement) => {
                 let view = statement
                     .waiting(|| statement.view(named, LockMode::INTENTION_SHARED))
                     .await?;
-                let table = statement
-                    .version_in(&*statement.catalog_to_read()?, named)?
-                    .clone();
-                (table, Some(view), statement.locks_reads())
+                let catalog = statement.catalog_to_read()?;
+                let table = statement.version_in(&catalog, named)?.clone();
+                (catalog, table, Some(view), statement.locks_reads())
             }
             None => {
                 let catalog = session.catalog();
@@ -65,6 +69,7 @@ impl TableRead {
                     .table_by_id(named.id())
                     .filter(|current| current.has_shape_of(named));
                 (
+                    catalog.clone(),
                     current.unwrap_or(named).clone(),
                     session.estimating_view(named),
                     provider.lock.is_some(),
@@ -92,8 +97,13 @@ impl TableRead {
         let filters = filters
             .iter()
             .map(|filter| planner.create_physical_expr(filter.clone(), &filter_schema));
+        let settings = session.settings();
+        let blends = catalog
+            .blends_with(table.id())
+            .filter(|_| settings.blends && settings.index_scans);
         let read = Self {
             runs: Runs::of_plan(session, planner),
+            blends: blends.cloned().collect(),
             table,
             output: Arc::new(table_schema.project(&projection)?),
             table_schema,
@@ -103,7 +113,7 @@ impl TableRead {
             locks_reads,
             stored,
             // Each worker chooses for itself.
-            may_use_indexes: session.settings().index_scans && profile.is_none(),
+            may_use_indexes: settings.index_scans && profile.is_none(),
             profile,
         };
         Ok((read, view))
@@ -122,6 +132,7 @@ impl TableRead {
             output: Arc::new(table_schema.project(&projection)?),
             table_schema,
             profile: None,
+            blends: Vec::new(),
             table,
             projection,
             filters,
@@ -151,6 +162,27 @@ impl TableRead {
             statement.settings.index_scans,
         );
         Ok(view)
+    }
+
+    pub(crate) fn conditions(&self) -> Conditions {
+        Conditions::of(
+            &self.filters,
+            &self.table_schema,
+            self.table.columns().len(),
+        )
+    }
+
+    /// Those that the filters and the output need, in order. The row id would be the last.
+    pub(crate) fn columns(&self) -> Vec<usize> {
+        let filtered = self
+            .filters
+            .iter()
+            .flat_map(collect_columns)
+            .map(|column| column.index());
+        let mut columns: Vec<_> = filtered.chain(self.projection.iter().copied()).collect();
+        columns.sort_unstable();
+        columns.dedup();
+        columns
     }
 
     /// Those that it may be read through.

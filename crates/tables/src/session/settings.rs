@@ -99,6 +99,7 @@ pub struct Settings {
     pub texts: Option<Arc<BTreeMap<String, String>>>,
     pub short_path: bool,
     pub index_scans: bool,
+    pub blends: bool,
     pub optimizer: OptimizerOptions,
 }
 
@@ -113,6 +114,7 @@ impl Default for Settings {
             texts: None,
             short_path: true,
             index_scans: true,
+            blends: true,
             optimizer: OptimizerOptions::default(),
         }
     }

@@ -175,7 +175,7 @@ impl Transaction {
         self.with_edits(self.tables.catalog())
     }
 
-    pub(super) fn with_edits(&self, committed: Arc<Catalog>) -> Arc<Catalog> {
+    pub(crate) fn with_edits(&self, committed: Arc<Catalog>) -> Arc<Catalog> {
         let mut state = self.state.lock();
         match &state.edited {
             _ if state.edits.is_empty() => committed,

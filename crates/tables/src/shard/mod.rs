@@ -113,6 +113,7 @@ impl Shard {
                 answer_later(reply, move || reports::profile(&tables, table, sample_rows))
             }
             Ok(Request::Sizes) => answer_later(reply, move || reports::sizes(&tables)),
+            Ok(Request::BlendCounts) => answer_later(reply, move || tables.own_blend_counts()),
             Ok(Request::Chore(chore)) => answer_later(reply, move || do_chore(&tables, chore)),
             Ok(Request::Check) => answer_later(reply, move || Ok(tables.check())),
         }

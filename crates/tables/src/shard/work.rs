@@ -11,7 +11,7 @@ use plaitdb_storage::{LockMode, LockTarget, TableId};
 use serde_bytes::ByteBuf;
 
 use super::{Post, Reply, guarded, panicked};
-use crate::catalog::{Catalog, TableDefinition};
+use crate::catalog::{Blend, Catalog, TableDefinition};
 use crate::index::RowReader;
 use crate::session::{Pause, Statement, Step};
 use crate::spread::protocol::{Action, Answer, Columns, Operation, encode};
@@ -79,6 +79,11 @@ fn perform(statement: &Statement, errands: &mut Errands, operation: Operation) -
                 cursor,
             )))
         }
+        Operation::ReadBlend { request, may_wait } => {
+            Ok(encode(&patiently(statement, may_wait, || {
+                request.answer(statement)
+            })?))
+        }
         Operation::LockRow {
             table,
             row,
@@ -108,8 +113,7 @@ fn perform(statement: &Statement, errands: &mut Errands, operation: Operation) -
             .write_on_this_thread(may_wait, |writer| writer.finish())
             .map(nothing),
         Operation::Mirror(entry) => {
-            let stored = serde_json::from_str(&entry)
-                .map_err(|cause| SqlState::PROTOCOL_VIOLATION.error(cause.to_string()))?;
+            let stored = from_json(&entry)?;
             statement
                 .write_on_this_thread(true, |writer| writer.mirror(stored))
                 .map(nothing)
@@ -198,9 +202,14 @@ fn act(
                 .flatten();
             encode(&rows.map(|rows| Columns::of(&rows)).transpose()?)
         }
-        Action::Truncate => exclusively(writer, table)?
-            .empty_table(table)
+        Action::Truncate => {
+            exclusively(writer, table)?.empty_table(table)?;
+            writer.update_blends().map(nothing)?
+        }
+        Action::AddBlend(entry) => writer
+            .store_blend(Blend::new(from_json(&entry)?)?)
             .map(nothing)?,
+        Action::DropBlend(id) => nothing(writer.drop_blend(id)?),
         Action::Drop => exclusively(writer, table)?
             .drop_mirrored(table)
             .map(nothing)?,
@@ -214,6 +223,11 @@ fn act(
             .map(nothing)?,
         Action::Retype => exclusively(writer, table)?.retype(table).map(nothing)?,
     })
+}
+
+fn from_json<T: serde::de::DeserializeOwned>(entry: &str) -> Result<T, Error> {
+    serde_json::from_str(entry)
+        .map_err(|cause| SqlState::PROTOCOL_VIOLATION.error(cause.to_string()))
 }
 
 /// The encoding of `()`.

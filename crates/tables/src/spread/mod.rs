@@ -171,7 +171,7 @@ impl Cluster {
     }
 
     /// What each worker says to a request that belongs to no transaction.
-    async fn ask_each<T: DeserializeOwned>(
+    pub(crate) async fn ask_each<T: DeserializeOwned>(
         self: &Arc<Self>,
         request: Request,
     ) -> Vec<Result<T, Error>> {

@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::Marks;
+use crate::blend::GroupRequest;
 use crate::index::IndexCursor;
 use crate::session::{Pause, Reading, RowLock, Step};
 
@@ -53,6 +54,7 @@ pub(crate) enum Request {
         sample_rows: usize,
     },
     Sizes,
+    BlendCounts,
     Chore(Chore),
     Check,
 }
@@ -90,6 +92,10 @@ pub(crate) enum Operation {
         cursor: IndexCursor,
         columns: Vec<usize>,
         limit: usize,
+        may_wait: bool,
+    },
+    ReadBlend {
+        request: GroupRequest,
         may_wait: bool,
     },
     LockRow {
@@ -161,6 +167,9 @@ pub(crate) enum Action {
     Drop,
     AddColumn(Columns),
     DropColumn(usize),
+    /// One whose root this table is, as JSON.
+    AddBlend(String),
+    DropBlend(TableId),
     /// Gives the emptied table the types of its entry in the catalog.
     Retype,
 }
@@ -192,6 +201,8 @@ impl Operation {
                     | Drop
                     | AddColumn(_)
                     | DropColumn(_)
+                    | AddBlend(_)
+                    | DropBlend(_)
                     | Retype
             ),
             other => matches!(other, Self::Mirror(_)),
@@ -204,6 +215,7 @@ impl Operation {
             Self::Task { .. } => true,
             Self::Mirror(_) => false,
             Self::Read { may_wait, .. }
+            | Self::ReadBlend { may_wait, .. }
             | Self::LockRow { may_wait, .. }
             | Self::Write { may_wait, .. }
             | Self::EnterKeys { may_wait, .. }

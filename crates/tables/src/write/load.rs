@@ -292,11 +292,17 @@ impl Load {
             return Ok(self.count);
         }
         self.segments.sort_by_key(|(number, _)| *number);
-        let (numbers, segments): (Vec<_>, _) = self.segments.into_iter().unzip();
+        let (numbers, segments): (Vec<_>, Vec<_>) = self.segments.into_iter().unzip();
+        let count = segments.iter().map(PendingSegment::rows).sum();
         let first_ids = writer
             .work
             .storage
             .adopt_segments(written.table.id(), segments)?;
+        writer.note_for_blends(
+            &written.table,
+            (first_ids[0].0..).take(count).map(RowId),
+            None,
+        )?;
         written.first_ids = numbers.into_iter().zip(first_ids).collect();
         writer.pending.written.push(written);
         Ok(self.count)

@@ -2,7 +2,7 @@
 //! locks and checks it and keeps the indexes and foreign keys in step.
 //!
 //! Old keys leave their indexes at once. New keys enter when the statement ends, so keys may swap
-//! places within it. Then come the actions of foreign keys, and last their checks.
+//! places within it. Then come the actions of foreign keys, then their checks, and last the blends.
 
 mod conform;
 mod exec;
@@ -51,7 +51,7 @@ pub struct Writer<'a> {
     pub(crate) statement: &'a Statement,
     pub(crate) transaction: &'a Arc<Transaction>,
     pub(crate) work: &'a mut Work,
-    pending: &'a mut Pending,
+    pub(crate) pending: &'a mut Pending,
     may_block: bool,
 }
 
@@ -104,7 +104,7 @@ impl<'a> Writer<'a> {
             self.settle_workers(|may_wait| Operation::Finish { may_wait })?;
             self.pending.workers.clear();
         }
-        Ok(())
+        self.update_blends()
     }
 
     /// The latest, with the transaction's edits. Only locks keep it from changing.

@@ -7,6 +7,7 @@ use datafusion::arrow::array::ArrayRef;
 use plaitdb_functions::Error;
 use plaitdb_storage::{KeySorter, RowId, TableId, TreeId};
 
+use crate::blend::BlendChanges;
 use crate::catalog::{IndexDefinition, TableDefinition};
 use crate::index::{EntrySorter, IndexKeys, RowPlace};
 use crate::tables::Tables;
@@ -24,6 +25,7 @@ pub(crate) struct Pending {
     pub(super) workers: BTreeSet<usize>,
     /// Whether a replicated table has been written to.
     pub(super) has_copies: bool,
+    pub(crate) blends: BTreeMap<TableId, BlendChanges>,
 }
 
 impl Pending {
@@ -32,6 +34,7 @@ impl Pending {
             && self.cascading.is_empty()
             && self.restricted.is_empty()
             && self.workers.is_empty()
+            && self.blends.is_empty()
     }
 
     /// Whether workers can do all that is left in one step, each alone.

@@ -78,6 +78,7 @@ impl Writer<'_> {
         let count = rows.first().map_or(0, |column| column.len());
         let first = self.work.storage.insert(table.id(), rows, count)?;
         self.count_written(count);
+        self.note_for_blends(table, (first.0..).take(count).map(RowId), None)?;
         let tables = self.tables();
         self.pending
             .written_to(tables, table)
@@ -235,7 +236,11 @@ impl Writer<'_> {
                 moved(&old, &new).iter().map(place),
             )?;
         }
+        let has_blends = self.note_for_blends(table, ids.iter().copied(), Some(assigned))?;
         self.work.storage.update(table.id(), ids, &rows)?;
+        if has_blends {
+            self.note_for_blends(table, ids.iter().copied(), Some(assigned))?;
+        }
         self.count_written(ids.len());
         Ok(rows)
     }
@@ -255,6 +260,7 @@ impl Writer<'_> {
                 Removal::Delete,
             )?;
         }
+        self.note_for_blends(table, ids.iter().copied(), None)?;
         self.work.storage.delete(table.id(), ids)?;
         self.count_written(ids.len());
         Ok(())

@@ -77,7 +77,9 @@ impl Writer<'_> {
                 self.check_references(&table, foreign, std::iter::once((key.as_slice(), row)))?;
             }
         }
+        let has_blends = self.note_for_blends(&table, std::iter::once(row), None)?;
         if std::ptr::eq(&*table, planned)
+            && !has_blends
             && table.foreign_keys().is_empty()
             && self.statement.reading != Reading::TransactionSnapshot
         {

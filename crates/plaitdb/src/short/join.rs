@@ -1,0 +1,193 @@
+//! Joins the few rows that blends give, one table after another.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
+use datafusion::arrow::compute::{SortColumn, SortOptions, lexsort_to_indices, take_arrays};
+use datafusion::arrow::datatypes::UInt32Type;
+use datafusion::common::ScalarValue;
+use plaitdb_storage::Keys;
+use plaitdb_tables::{BlendRead, Formula, Statement, Step, keep_where};
+use smallvec::SmallVec;
+
+use super::read::Limit;
+use crate::statements::unnamed_rows;
+
+/// Joining more rows than this takes longer than planning.
+const MOST_ROWS: usize = 16_384;
+
+pub(super) struct Joiner {
+    pub reads: Vec<BlendRead>,
+    pub steps: Vec<JoinStep>,
+    pub sort: Vec<(usize, SortOptions)>,
+    pub limit: Limit,
+}
+
+/// Adds some columns of one table to the rows so far.
+pub(super) struct JoinStep {
+    pub read: usize,
+    pub source: usize,
+    pub columns: Vec<usize>,
+    /// Whether a row without a match stays.
+    pub is_optional: bool,
+    /// Positions among the earlier columns and among its own, which must be equal.
+    pub keys: Vec<(usize, usize)>,
+    /// What else a match must meet, if it is optional.
+    pub on: Vec<Formula>,
+    pub filters: Vec<Formula>,
+}
+
+/// Positions of rows on the two sides.
+type Matches = (Vec<u32>, Vec<u32>);
+
+impl Joiner {
+    /// There is at least one column. `None` if the statement is one for the long path after all.
+    pub(super) fn rows(
+        &self,
+        statement: &Statement,
+        inputs: &[ScalarValue],
+    ) -> Step<Option<Vec<ArrayRef>>> {
+        let Some((skip, fetch)) = self.limit.counts(inputs) else {
+            return Ok(None);
+        };
+        let found = self
+            .reads
+            .iter()
+            .map(|read| read.rows(statement, inputs, MOST_ROWS));
+        let Some(found) = found.collect::<Step<Option<SmallVec<[_; 1]>>>>()? else {
+            return Ok(None);
+        };
+        let mut rows = Vec::new();
+        for step in &self.steps {
+            let own =
+                self.reads[step.read].columns_of(&found[step.read], step.source, &step.columns);
+            rows = match rows.is_empty() {
+                true => own,
+                false => match step.join(rows, &own, inputs)? {
+                    Some(joined) => joined,
+                    None => return Ok(None),
+                },
+            };
+            if !step.filters.is_empty() {
+                rows = keep_where(unnamed_rows(rows)?, &step.filters, inputs)?
+                    .into_parts()
+                    .1;
+            }
+        }
+        let count = rows[0].len();
+        if !self.sort.is_empty() && count > 1 {
+            let keys = self.sort.iter().map(|(column, options)| SortColumn {
+                values: rows[*column].clone(),
+                options: Some(*options),
+            });
+            rows = take_arrays(
+                &rows,
+                &lexsort_to_indices(&keys.collect::<Vec<_>>(), None)?,
+                None,
+            )?;
+        }
+        if skip > 0 || fetch < count {
+            let skip = skip.min(count);
+            rows.iter_mut()
+                .for_each(|column| *column = column.slice(skip, fetch.min(count - skip)));
+        }
+        Ok(Some(rows))
+    }
+}
+
+impl JoinStep {
+    fn join(
+        &self,
+        mut left: Vec<ArrayRef>,
+        right: &[ArrayRef],
+        inputs: &[ScalarValue],
+    ) -> Step<Option<Vec<ArrayRef>>> {
+        let Some(mut matches) = self.equal_keys(&left, right)? else {
+            return Ok(None);
+        };
+        if !self.on.is_empty() {
+            matches = self.meeting_conditions(&left, right, matches, inputs)?;
+        }
+        let (mut kept, count) = (matches.0, left[0].len() as u32);
+        let unmatched: Vec<u32> = (0..count)
+            .filter(|row| self.is_optional && kept.binary_search(row).is_err())
+            .collect();
+        let partners: UInt32Array = match unmatched.is_empty() {
+            true => matches.1.into(),
+            false => matches
+                .1
+                .into_iter()
+                .map(Some)
+                .chain(unmatched.iter().map(|_| None))
+                .collect(),
+        };
+        kept.extend(unmatched);
+        if !kept.iter().copied().eq(0..count) {
+            left = take_arrays(&left, &UInt32Array::from(kept), None)?;
+        }
+        left.extend(take_arrays(right, &partners, None)?);
+        Ok(Some(left))
+    }
+
+    /// In the order of the left rows. `None` if they are too many.
+    fn equal_keys(&self, left: &[ArrayRef], right: &[ArrayRef]) -> Step<Option<Matches>> {
+        let (own, other): (SmallVec<[_; 2]>, SmallVec<[_; 2]>) = self
+            .keys
+            .iter()
+            .map(|(earlier, own)| (left[*earlier].clone(), right[*own].clone()))
+            .unzip();
+        let (own_keys, other_keys) = (Keys::encode(&own)?, Keys::encode(&other)?);
+        let mut sorted: Vec<(&[u8], u32)> = (0..right[0].len())
+            .map(|row| (key_at(&other_keys, row), row as u32))
+            .collect();
+        sorted.sort_unstable();
+        let mut matches = (
+            Vec::with_capacity(left[0].len()),
+            Vec::with_capacity(left[0].len()),
+        );
+        for row in (0..left[0].len()).filter(|row| own.iter().all(|part| part.is_valid(*row))) {
+            let key = key_at(&own_keys, row);
+            let from_first = &sorted[sorted.partition_point(|(other, _)| *other < key)..];
+            matches.extend(
+                from_first
+                    .iter()
+                    .take_while(|(other, _)| *other == key)
+                    .map(|(_, partner)| (row as u32, *partner)),
+            );
+            if matches.0.len() > MOST_ROWS {
+                return Ok(None);
+            }
+        }
+        Ok(Some(matches))
+    }
+
+    fn meeting_conditions(
+        &self,
+        left: &[ArrayRef],
+        right: &[ArrayRef],
+        matches: Matches,
+        inputs: &[ScalarValue],
+    ) -> Step<Matches> {
+        let positions =
+            [matches.0, matches.1].map(|side| Arc::new(UInt32Array::from(side)) as ArrayRef);
+        let pairs = [
+            take_arrays(left, &positions[0], None)?,
+            take_arrays(right, &positions[1], None)?,
+            positions.to_vec(),
+        ]
+        .concat();
+        let kept = keep_where(unnamed_rows(pairs)?, &self.on, inputs)?;
+        let side = |from_end: usize| {
+            kept.column(kept.num_columns() - from_end)
+                .as_primitive::<UInt32Type>()
+                .values()
+                .to_vec()
+        };
+        Ok((side(2), side(1)))
+    }
+}
+
+/// Without a key column, all rows match.
+fn key_at(keys: &Keys, row: usize) -> &[u8] {
+    if keys.is_empty() { &[] } else { keys.get(row) }
+}

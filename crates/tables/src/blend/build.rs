@@ -1,0 +1,337 @@
+//! Builds a blend's tree in bounded memory, by one merge join for each node and a last sort.
+
+use plaitdb_functions::Error;
+use plaitdb_storage::{IndexBuilder, KeySorter, Keys, RowId, RowWriter, SortedKeys, Store};
+
+use super::layout::{mark_key, node_key};
+use crate::catalog::Blend;
+use crate::index::{IndexKeys, for_each_vector};
+use crate::session::{Pause, Step};
+use crate::write::Writer;
+
+/// A table is not copied if it has no more rows than this, and each would be copied that often.
+const SMALL_TABLE_ROWS: u64 = 1000;
+const HOT_COPIES: u64 = 100;
+const MOST_RUN_BYTES: usize = 8 << 20;
+
+/// Sorts strings of bytes, each with the lengths of its first two parts.
+struct Feed {
+    sorter: KeySorter,
+    run_bytes: usize,
+    strings: Keys,
+    lengths: Vec<u64>,
+    string: Vec<u8>,
+}
+
+struct Parts<'a> {
+    first: &'a [u8],
+    /// Begins with the first.
+    both: &'a [u8],
+    rest: &'a [u8],
+}
+
+impl Feed {
+    fn new(store: &Store, memory_bytes: usize) -> Self {
+        Self {
+            sorter: store.sorter(memory_bytes),
+            run_bytes: MOST_RUN_BYTES.min(memory_bytes / 8),
+            strings: Keys::default(),
+            lengths: Vec::new(),
+            string: Vec::new(),
+        }
+    }
+
+    fn push(&mut self, first: &[u8], second: &[u8], rest: &[u8]) -> Step<()> {
+        self.string.clear();
+        [first, second, rest]
+            .iter()
+            .for_each(|part| self.string.extend_from_slice(part));
+        self.strings.push(&self.string);
+        self.lengths
+            .push((first.len() as u64) << 32 | (first.len() + second.len()) as u64);
+        if self.strings.bytes() >= self.run_bytes {
+            self.flush()
+        } else {
+            Ok(())
+        }
+    }
+
+    fn flush(&mut self) -> Step<()> {
+        Ok(self.sorter.push(
+            &std::mem::take(&mut self.strings),
+            &std::mem::take(&mut self.lengths),
+        )?)
+    }
+
+    fn len(&self) -> u64 {
+        self.sorter.len() + self.strings.len() as u64
+    }
+
+    fn finish(mut self) -> Step<Sorted> {
+        self.flush()?;
+        let mut sorted = Sorted {
+            strings: self.sorter.finish()?,
+            string: Vec::new(),
+            lengths: None,
+        };
+        sorted.advance().map(|()| sorted)
+    }
+}
+
+struct Sorted {
+    strings: SortedKeys,
+    string: Vec<u8>,
+    /// `None` at the end.
+    lengths: Option<u64>,
+}
+
+impl Sorted {
+    fn advance(&mut self) -> Step<()> {
+        self.lengths = self.strings.next()?.map(|(string, lengths)| {
+            string.clone_into(&mut self.string);
+            lengths
+        });
+        Ok(())
+    }
+
+    fn peek(&self) -> Option<Parts<'_>> {
+        let (both, rest) = self.string.split_at(self.lengths? as u32 as usize);
+        Some(Parts {
+            first: &both[..(self.lengths? >> 32) as usize],
+            both,
+            rest,
+        })
+    }
+
+    fn peek_with(&self, first: &[u8]) -> Option<Parts<'_>> {
+        self.peek().filter(|parts| parts.first == first)
+    }
+}
+
+/// A row on its way into groups: its id, the key of each child after its length, and its values.
+struct Packed<'a> {
+    id: &'a [u8],
+    tail: &'a [u8],
+}
+
+struct Build<'a> {
+    writer: &'a Writer<'a>,
+    blend: &'a Blend,
+    /// A group and the rest of an entry's key, then its value. A group alone says that it is too large.
+    entries: Feed,
+    /// For each node: a join key, and a group that reaches it.
+    wanted: Vec<Option<Feed>>,
+    key: Vec<u8>,
+}
+
+impl Writer<'_> {
+    /// Its tables must be locked, and its uncopied rows known if it has a tree already.
+    pub(crate) fn build_blend(&self, blend: &Blend) -> Step<IndexBuilder> {
+        let (memory, nodes) = (self.tables().limits.memory_bytes, blend.nodes());
+        blend
+            .uncopied
+            .write()
+            .get_or_insert_with(|| nodes.iter().map(|_| Default::default()).collect());
+        for node in nodes {
+            self.statement
+                .control
+                .expect_rows(self.latest(node.table())?.stats()?.rows);
+        }
+        let mut build = Build {
+            writer: self,
+            blend,
+            entries: Feed::new(self.store(), memory / 2),
+            wanted: nodes
+                .iter()
+                .map(|node| {
+                    node.parent
+                        .map(|_| Feed::new(self.store(), memory / 8 / nodes.len()))
+                })
+                .collect(),
+            key: Vec::new(),
+        };
+        for number in 0..nodes.len() {
+            match build.wanted[number].take() {
+                Some(wanted) => build.join(number, wanted)?,
+                None => scan(self, blend, number, |group, row| {
+                    build.place(group, number, &row)
+                })?,
+            }
+        }
+        build.write()
+    }
+}
+
+/// Visits the node's rows that have a join key.
+fn scan(
+    writer: &Writer,
+    blend: &Blend,
+    number: usize,
+    mut visit: impl FnMut(&[u8], Packed) -> Step<()>,
+) -> Step<()> {
+    let (node, control) = (&blend.nodes()[number], &writer.statement.control);
+    let (mut id, mut tail) = (Vec::new(), Vec::new());
+    for_each_vector(&writer.latest(node.table())?, control, |vector| {
+        let columns = node
+            .copied
+            .iter()
+            .map(|column| vector.column(*column))
+            .collect::<Result<Vec<_>, _>>()?;
+        let keys = |key: &[usize]| {
+            let place = |column: &usize| node.copied.partition_point(|other| other < column);
+            IndexKeys::of_rows(&columns, &Vec::from_iter(key.iter().map(place)))
+        };
+        let below = blend
+            .children(number)
+            .map(|(_, child)| keys(&child.parent_columns))
+            .collect::<Result<Vec<_>, Error>>()?;
+        let (own, ids, encoder) = (
+            keys(&node.columns)?,
+            vector.row_ids(),
+            RowWriter::new(&blend.schemas[number], &columns)?,
+        );
+        for (row, key) in (0..ids.len()).filter_map(|row| Some((row, own.comparable(row)?))) {
+            id.clear();
+            tail.clear();
+            Keys::put_row(RowId(ids.value(row)), &mut id);
+            // An index has each key, which keeps it short.
+            for key in below
+                .iter()
+                .map(|keys| keys.comparable(row).unwrap_or_default())
+            {
+                tail.extend((key.len() as u16).to_le_bytes());
+                tail.extend_from_slice(key);
+            }
+            encoder.append(row, &mut tail);
+            visit(
+                key,
+                Packed {
+                    id: &id,
+                    tail: &tail,
+                },
+            )?;
+        }
+        control.advance(ids.len() as u64);
+        Ok::<_, Pause>(())
+    })
+}
+
+impl Build<'_> {
+    fn place(&mut self, group: &[u8], number: usize, row: &Packed) -> Step<()> {
+        let mut tail = row.tail;
+        for (child, _) in self.blend.children(number) {
+            let key;
+            (key, tail) = tail[2..].split_at(u16::from_le_bytes([tail[0], tail[1]]).into());
+            if let Some(wanted) = self.wanted[child].as_mut().filter(|_| !key.is_empty()) {
+                wanted.push(key, group, &[])?;
+            }
+        }
+        self.key.clear();
+        self.key.push(number as u8);
+        self.key.extend_from_slice(row.id);
+        self.entries.push(group, &self.key, tail)
+    }
+
+    fn mark(&mut self, number: usize, key: &[u8]) -> Step<()> {
+        self.blend.note_uncopied(number, key);
+        self.entries.push(&[], &mark_key(number, key), &[])
+    }
+
+    fn join(&mut self, number: usize, wanted: Feed) -> Step<()> {
+        let (writer, options) = (self.writer, self.blend.options());
+        let mut rows = Feed::new(writer.store(), writer.tables().limits.memory_bytes / 4);
+        scan(writer, self.blend, number, |key, row| {
+            rows.push(key, row.id, row.tail)
+        })?;
+        if (1..=SMALL_TABLE_ROWS).contains(&rows.len()) && wanted.len() >= rows.len() * HOT_COPIES {
+            return self.mark(number, &[]);
+        }
+        let (mut rows, mut wanted, mut count) = (rows.finish()?, wanted.finish()?, 0u64);
+        while let Some(key) = wanted.peek().map(|parts| parts.first.to_vec()) {
+            let (mut groups, mut ids, mut tails) =
+                (Keys::default(), Keys::default(), Keys::default());
+            while let Some(parts) = wanted.peek_with(&key) {
+                let group = &parts.both[key.len()..];
+                if groups.len() <= options.max_copies
+                    && groups
+                        .len()
+                        .checked_sub(1)
+                        .is_none_or(|last| groups.get(last) != group)
+                {
+                    groups.push(group);
+                }
+                wanted.advance()?;
+            }
+            while let Some(parts) = rows.peek().filter(|parts| *parts.first <= *key) {
+                if parts.first == key && ids.len() <= options.max_group_rows {
+                    ids.push(&parts.both[key.len()..]);
+                    tails.push(parts.rest);
+                }
+                rows.advance()?;
+            }
+            if groups.len() > options.max_copies {
+                self.mark(number, &key)?;
+                continue;
+            }
+            for group in groups.iter() {
+                match ids.len() > options.max_group_rows {
+                    true => self.entries.push(group, &[], &[])?,
+                    false => ids.iter().zip(tails.iter()).try_for_each(|(id, tail)| {
+                        self.place(group, number, &Packed { id, tail })
+                    })?,
+                }
+            }
+            count += 1;
+            if count.is_multiple_of(256) {
+                writer.statement.control.check()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn write(self) -> Step<IndexBuilder> {
+        let (control, options) = (&self.writer.statement.control, self.blend.options());
+        control.expect_rows(self.entries.len());
+        let (mut built, mut entries) = (
+            self.writer
+                .store()
+                .build_index()?
+                .filled_to(options.fill_factor),
+            self.entries.finish()?,
+        );
+        while let Some(mark) = entries.peek_with(&[]) {
+            built.push_entry(mark.both, &[])?;
+            entries.advance()?;
+        }
+        let mut unreported = 0;
+        while let Some(group) = entries.peek().map(|parts| parts.first.to_vec()) {
+            let (mut keys, mut values, mut is_too_large) = (
+                Keys::with_capacity(32, 16),
+                Keys::with_capacity(32, 32),
+                false,
+            );
+            while let Some(parts) = entries.peek_with(&group) {
+                is_too_large |= parts.both == group || keys.len() == options.max_group_rows;
+                if !is_too_large {
+                    keys.push(parts.both);
+                    values.push(parts.rest);
+                }
+                unreported += 1;
+                entries.advance()?;
+            }
+            match is_too_large {
+                true => (0..self.blend.nodes().len())
+                    .try_for_each(|node| built.push_entry(&node_key(&group, node), &[]))?,
+                false => keys
+                    .iter()
+                    .zip(values.iter())
+                    .try_for_each(|(key, value)| built.push_entry(key, value))?,
+            }
+            if unreported >= 4096 {
+                control.advance(std::mem::take(&mut unreported));
+                control.check()?;
+            }
+        }
+        Ok(built)
+    }
+}
