@@ -8,6 +8,7 @@ mod engines;
 mod joins;
 mod loading;
 mod logic_tests;
+mod maps;
 mod peer;
 mod queries;
 mod race;
@@ -68,6 +69,12 @@ enum Benchmark {
         /// The share of the full size, which is a million movies
         #[arg(long, default_value_t = 1.0)]
         scale: f64,
+    },
+    /// The bytes that map commands move, and large map tables beside SQLite
+    Maps {
+        /// The size of the large table
+        #[arg(long, default_value_t = 10_000_000, value_parser = clap::value_parser!(u64).range(1000..))]
+        maps: u64,
     },
     /// The 99 queries of TPC-DS, beside DuckDB
     Tpcds {
@@ -181,6 +188,10 @@ fn main() -> Result<()> {
             Benchmark::Worker(worker) => cluster::work(worker).await,
             Benchmark::Executor(executor) => cluster::execute(executor).await,
             Benchmark::Blends { scale } => blends::benchmark(&setup, *scale).await,
+            Benchmark::Maps { maps } => {
+                maps::traffic(&setup.directory).await?;
+                maps::speed(&setup, *maps).await
+            }
             Benchmark::Rows { rows } => rows::benchmark(&setup.directory, rows, setup.runs).await,
             Benchmark::LogicTests { path, postgres } => {
                 logic_tests::run(path, postgres.as_deref()).await

@@ -7,6 +7,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, value_parser};
 use plaitdb::OpenOptions;
 
 use crate::cluster::{ClusterCommand, CoordinatorArguments, WorkerArguments};
+use crate::maps::MapsArguments;
 use crate::output::Format;
 use crate::serve::ServeArguments;
 
@@ -81,6 +82,8 @@ pub(crate) enum Command {
     Coordinator(Box<CoordinatorArguments>),
     /// Run one of a cluster's workers
     Worker(Box<WorkerArguments>),
+    /// Work on map tables, whose cells have versions
+    Maps(MapsArguments),
 }
 
 #[derive(Debug)]

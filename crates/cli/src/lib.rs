@@ -7,6 +7,7 @@ mod arguments;
 mod cluster;
 mod editor;
 mod interrupt;
+mod maps;
 mod meta;
 mod output;
 mod progress;
@@ -30,6 +31,8 @@ use shell::{Shell, Stop};
 
 const SUCCESS: u8 = 0;
 const FAILURE: u8 = 1;
+/// What a shell reports for a command that SIGPIPE ended.
+const OUTPUT_CLOSED: u8 = 141;
 
 /// Deep plans recurse, and the default for a spawned thread is only 2 MiB.
 const STACK_BYTES: usize = 16 << 20;
@@ -72,6 +75,7 @@ fn start(arguments: &Arguments, inputs: Vec<Input>) -> Result<u8, Error> {
         (Some(Command::Worker(node)), _) => runtime
             .block_on(cluster::worker(node, options))
             .map(|()| SUCCESS),
+        (Some(Command::Maps(command)), _) => maps::run(&runtime, options, command),
         (None, database) => {
             let database = database.clone().unwrap_or_default();
             run_inputs(
@@ -103,8 +107,7 @@ fn run_inputs(mut shell: Shell, inputs: Vec<Input>) -> Result<u8, Error> {
     Ok(match outcome {
         Ok(()) | Err(Stop::Quit) => SUCCESS,
         Err(Stop::Failed) => FAILURE,
-        // What a shell reports for a command that SIGPIPE ended.
-        Err(Stop::OutputClosed) => 141,
+        Err(Stop::OutputClosed) => OUTPUT_CLOSED,
     })
 }
 

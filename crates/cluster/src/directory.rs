@@ -46,7 +46,7 @@ pub(crate) struct NodeDirectory {
 impl NodeDirectory {
     /// A new directory gets the identity `fresh`.
     pub(crate) fn open(path: &Path, fresh: Identity) -> Result<(Self, Identity)> {
-        let failed = |error: io::Error| Error::io(&format!("open \"{}\"", path.display()), &error);
+        let failed = |error: io::Error| Error::io(format!("open \"{}\"", path.display()), &error);
         DirBuilder::new()
             .recursive(true)
             .mode(0o700)
@@ -86,7 +86,7 @@ impl NodeDirectory {
         let bytes = match fs::read(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             read => {
-                read.map_err(|error| Error::io(&format!("read \"{}\"", path.display()), &error))?
+                read.map_err(|error| Error::io(format!("read \"{}\"", path.display()), &error))?
             }
         };
         let damaged = |cause| {
@@ -145,7 +145,7 @@ impl NodeDirectory {
                 .take(2)
                 .try_for_each(|directory| File::open(directory)?.sync_all())
         };
-        write().map_err(|error| Error::io(&format!("write \"{}\"", target.display()), &error))
+        write().map_err(|error| Error::io(format!("write \"{}\"", target.display()), &error))
     }
 
     pub(crate) fn data(&self) -> PathBuf {

@@ -16,6 +16,7 @@ pub use plaitdb_tables::{
 use tokio::runtime::Handle;
 
 pub use crate::copy::{CsvOptions, Records, append_csv_field, end_of_last_record};
+pub use crate::maps::commands as maps;
 pub use crate::options::default_memory_bytes;
 pub use crate::outcome::panicked;
 pub use crate::session::CATALOG_NAME;

@@ -34,6 +34,7 @@ mod copy;
 mod database;
 #[doc(hidden)]
 pub mod internal;
+mod maps;
 mod options;
 mod outcome;
 mod prepared;
@@ -49,12 +50,13 @@ pub use database::Database;
 /// The DataFusion that Plait is built on, and through it Arrow.
 pub use datafusion;
 pub use datafusion::common::ScalarValue;
+pub use maps::{MapQuery, MapTable};
 pub use options::OpenOptions;
 pub use outcome::{Completion, Outcome, Rows};
 pub use plaitdb_functions::{Error, SqlState, TextFormatter};
 pub use plaitdb_tables::{
-    IsolationLevel, PlaitTable, Progress, ScanExec, TransactionOptions, TransactionStatus,
-    WriteExec,
+    IsolationLevel, Map, MapLayout, MapOrder, PlaitTable, Progress, ScanExec, TransactionOptions,
+    TransactionStatus, WriteExec,
 };
 pub use prepared::Prepared;
 pub use transaction::Transaction;

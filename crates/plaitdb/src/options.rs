@@ -24,6 +24,8 @@ pub struct OpenOptions {
     threads: Option<usize>,
     freezing: bool,
     create: bool,
+    /// For the buffer pool and for sorts, in place of the limits above and below their usual minimums.
+    exact_shares: Option<[usize; 2]>,
 }
 
 /// [`OpenOptions`] with every default filled in.
@@ -44,6 +46,7 @@ impl Default for OpenOptions {
             threads: None,
             freezing: true,
             create: true,
+            exact_shares: None,
         }
     }
 }
@@ -93,6 +96,13 @@ impl OpenOptions {
         Self { create, ..self }
     }
 
+    pub(crate) fn exact_shares(self, shares: [usize; 2]) -> Self {
+        Self {
+            exact_shares: Some(shares),
+            ..self
+        }
+    }
+
     /// Opens the database in `directory`, recovering it if it was not closed.
     /// The path `:memory:` opens a new database that is never stored.
     pub fn open(&self, directory: impl AsRef<Path>) -> Result<Database> {
@@ -116,6 +126,10 @@ impl OpenOptions {
 
     pub(crate) fn open_as(&self, directory: &Path, role: Role) -> Result<Database> {
         let mut resources = self.resources()?;
+        if let Some([pool, sorts]) = self.exact_shares {
+            // Writers get half of the working memory.
+            (resources.buffer_pool_bytes, resources.working_bytes) = (pool, sorts * 2);
+        }
         if !self.create
             && directory
                 .read_dir()

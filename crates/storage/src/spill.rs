@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::disk::DiskFile;
 use crate::header::checksum;
-use crate::{Engine, Error, FileHeader, FileKind, NewFile, Result};
+use crate::{Counters, Engine, Error, FileHeader, FileKind, NewFile, Result};
 
 /// A block is written once it has this many bytes.
 pub(crate) const BLOCK_BYTES: usize = 64 * 1024;
@@ -22,6 +22,7 @@ pub(crate) struct BlockAddress {
 pub(crate) struct SpillFile {
     file: Arc<dyn DiskFile>,
     bytes: u64,
+    counters: Arc<Counters>,
     _removed_on_drop: NewFile,
 }
 
@@ -37,6 +38,7 @@ impl SpillFile {
         Ok(Self {
             file: new.file(),
             bytes: FileHeader::BYTES as u64,
+            counters: engine.counters().clone(),
             _removed_on_drop: new,
         })
     }
@@ -49,6 +51,9 @@ impl SpillFile {
         let offset = self.bytes;
         self.file.write_at(offset, block)?;
         self.bytes += block.len() as u64;
+        self.counters
+            .temporary_bytes_written
+            .add(block.len() as u64);
         Ok(BlockAddress {
             offset,
             length: block.len(),
@@ -63,6 +68,7 @@ impl SpillFile {
             false => *block = vec![0; address.length],
         }
         self.file.read_at(address.offset, block)?;
+        self.counters.temporary_bytes_read.add(block.len() as u64);
         if checksum(block) != address.checksum {
             return Err(self.damaged(address));
         }

@@ -24,6 +24,11 @@ impl Tables {
                     let view = writer.latest(id)?;
                     faults.extend(
                         table
+                            .map()
+                            .and_then(|_| self.check_maps(&view, table).err()),
+                    );
+                    faults.extend(
+                        table
                             .indexes()
                             .iter()
                             .filter_map(|index| self.check_index(&view, table, index).err()),

@@ -26,6 +26,7 @@ use crate::blend::BlendScanExec;
 use crate::catalog::IndexDefinition;
 use crate::index::plan_read;
 use crate::index::{IndexJoinExec, IndexScanExec, Lookup, Pass, SentPass};
+use crate::maps::{MapOrder, MapScanExec};
 use crate::runs::Runs;
 use crate::scan::{ScanExec, TableRead};
 use crate::session::Session;
@@ -47,6 +48,7 @@ struct Sent {
 
 #[derive(Serialize, Deserialize)]
 enum Way {
+    Maps(Option<MapOrder>),
     Scan {
         partitions: usize,
         dictionaries: Vec<usize>,
@@ -98,6 +100,9 @@ impl TableCodec {
     fn way(&self, node: &Plan, converter: Converter) -> Result<(Arc<TableRead>, Way)> {
         if let Some(scan) = node.downcast_ref::<BlendScanExec>() {
             return self.way(&scan.ordinary, converter);
+        }
+        if let Some(scan) = node.downcast_ref::<MapScanExec>() {
+            return Ok((scan.read.clone(), Way::Maps(scan.order)));
         }
         if let Some(scan) = node.downcast_ref::<ScanExec>() {
             let schema = scan.schema();
@@ -236,6 +241,10 @@ impl PhysicalExtensionCodec for TableCodec {
                 .ok_or_else(changed)
         };
         Ok(match (sent.way, inputs) {
+            (Way::Maps(order), []) => Arc::new(MapScanExec::new(read, 1, order)),
+            (Way::Scan { partitions, .. }, []) if read.table.map().is_some() => {
+                Arc::new(MapScanExec::new(read, partitions.max(1), None))
+            }
             (
                 Way::Scan {
                     partitions,

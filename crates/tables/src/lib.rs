@@ -13,12 +13,14 @@ mod define;
 mod error;
 mod formula;
 mod index;
+mod maps;
 mod provider;
 mod runs;
 mod scan;
 mod sequences;
 mod session;
 mod shard;
+mod sorting;
 mod spread;
 mod tables;
 mod write;
@@ -26,10 +28,10 @@ mod write;
 pub use blend::{BlendCounts, BlendRead, JoinGraph, Suggestion, TableUse, UseBlends};
 pub use catalog::{
     Blend, BlendOptions, Catalog, Check, ColumnDefinition, DEFAULT_SCHEMA, Distribution,
-    ForeignKey, INFORMATION_SCHEMA, Identity, IndexDefinition, IndexKind, POSTGRES_SCHEMA, Powers,
-    Privilege, ReferentialAction, Relation, RelationKind, RelationName, Rights, SYSTEM_SCHEMA,
-    Securable, SequenceDefinition, SequenceOptions, TableDefinition, User, ViewDefinition,
-    ViewSource,
+    ForeignKey, INFORMATION_SCHEMA, Identity, IndexDefinition, IndexKind, MapDefinition, MapLayout,
+    MapOptions, POSTGRES_SCHEMA, Powers, Privilege, ReferentialAction, Relation, RelationKind,
+    RelationName, Rights, SYSTEM_SCHEMA, Securable, SequenceDefinition, SequenceOptions,
+    TableDefinition, User, ViewDefinition, ViewSource,
 };
 pub use codec::TableCodec;
 pub use control::{Progress, StatementControl};
@@ -43,6 +45,7 @@ pub use index::{
     Conditions, IndexCursor, IndexJoinExec, IndexPath, IndexScanExec, ShortCursor, UseIndexes,
     describe_key, equal_columns,
 };
+pub use maps::{Map, MapCounts, MapFilter, MapOrder, MapRef, MapScan, ValueOrder};
 pub use provider::{PlaitTable, ROW_ID_COLUMN};
 pub use scan::{AmbiguousFilterGuard, ScanExec};
 pub use session::{
@@ -55,5 +58,5 @@ pub use spread::{Cluster, Link, Network, WorkerInfo, watch_cluster};
 pub use tables::{Condition, ConditionCompiler, Tables, WriteLimits, run_blocking};
 pub use write::{
     Change, Changed, OnConflict, RowChanges, RowFunction, RowSink, WriteExec, Writer,
-    expose_row_ids, write_plan,
+    expose_row_ids, identify_rows, write_plan,
 };

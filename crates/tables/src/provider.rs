@@ -17,6 +17,7 @@ use plaitdb_functions::SqlState;
 
 use crate::catalog::{IndexKind, TableDefinition};
 use crate::index::plan_read;
+use crate::maps::MapScanExec;
 use crate::runs::Runs;
 use crate::scan::{ScanExec, TableRead, table_statistics};
 use crate::session::{self, RowLock};
@@ -169,6 +170,9 @@ impl TableProvider for PlaitTable {
         _limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let (read, view) = TableRead::plan(self, session, projection, filters).await?;
+        if read.table.map().is_some() && !read.table.is_spread() {
+            return Ok(Arc::new(MapScanExec::new(Arc::new(read), 1, None)));
+        }
         plan_read(ScanExec::new(read, session)?, view.as_ref())
     }
 

@@ -155,7 +155,7 @@ fn make_directory(path: &Path) -> Result<(), Error> {
         .recursive(true)
         .mode(0o700)
         .create(path);
-    made.map_err(|error| Error::io(&format!("create \"{}\"", path.display()), &error))
+    made.map_err(|error| Error::io(format!("create \"{}\"", path.display()), &error))
 }
 
 /// A worker. It stops when its input closes, so it cannot outlive this process.

@@ -31,10 +31,7 @@ impl Secret {
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         Self::new(fs::read(path).map_err(|error| {
-            Error::io(
-                &format!("read the secret in \"{}\"", path.display()),
-                &error,
-            )
+            Error::io(format!("read the secret in \"{}\"", path.display()), &error)
         })?)
     }
 
@@ -58,7 +55,7 @@ impl Secret {
             .and_then(write)
         {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(Error::io(
-                &format!("write a secret to \"{}\"", path.display()),
+                format!("write a secret to \"{}\"", path.display()),
                 &error,
             )),
             _ => Self::from_file(path),

@@ -183,7 +183,7 @@ pub(crate) fn bind(address: SocketAddr) -> Result<(std::net::TcpListener, Socket
         listener.set_nonblocking(true)?;
         listener.local_addr().map(|address| (listener, address))
     });
-    bound.map_err(|error| Error::io(&format!("listen for other nodes on {address}"), &error))
+    bound.map_err(|error| Error::io(format!("listen for other nodes on {address}"), &error))
 }
 
 /// Has `serve` deal with each node that calls. Dropping the future ends them all.

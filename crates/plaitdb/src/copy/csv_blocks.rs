@@ -15,12 +15,12 @@ const BLOCK_BYTES: usize = 1 << 20;
 const MAX_RECORD_BYTES: usize = 1 << 30;
 
 /// Whole records.
-pub(super) struct Block {
+pub(crate) struct Block {
     pub bytes: Vec<u8>,
     pub first_line: usize,
 }
 
-pub(super) struct Blocks<R> {
+pub(crate) struct Blocks<R> {
     file: R,
     options: CsvOptions,
     pending: Vec<u8>,
@@ -28,7 +28,7 @@ pub(super) struct Blocks<R> {
 }
 
 impl<R: Read> Blocks<R> {
-    pub(super) fn new(file: R, options: CsvOptions) -> Self {
+    pub(crate) fn new(file: R, options: CsvOptions) -> Self {
         Self {
             file,
             options,
@@ -37,7 +37,7 @@ impl<R: Read> Blocks<R> {
         }
     }
 
-    pub(super) fn next_block(&mut self) -> Result<Option<Block>> {
+    pub(crate) fn next_block(&mut self) -> Result<Option<Block>> {
         let end = loop {
             // Doubling keeps the work on one huge record linear.
             let wanted = BLOCK_BYTES.max(self.pending.len()) as u64;
@@ -67,11 +67,11 @@ impl<R: Read> Blocks<R> {
     }
 }
 
-pub(super) fn bad_format(message: impl Into<String>) -> Error {
+pub(crate) fn bad_format(message: impl Into<String>) -> Error {
     SqlState::BAD_COPY_FILE_FORMAT.error(message)
 }
 
-pub(super) fn count_lines(bytes: &[u8]) -> usize {
+pub(crate) fn count_lines(bytes: &[u8]) -> usize {
     let lone_returns =
         memchr::memchr_iter(b'\r', bytes).filter(|at| bytes.get(at + 1) != Some(&b'\n'));
     memchr::memchr_iter(b'\n', bytes).count() + lone_returns.count()

@@ -5,6 +5,7 @@ mod csv_source;
 mod export;
 mod options;
 
+pub(crate) use csv_blocks::{Blocks, bad_format, count_lines};
 pub use csv_blocks::{Records, end_of_last_record};
 pub(crate) use csv_source::CsvSource;
 pub use export::append_csv_field;

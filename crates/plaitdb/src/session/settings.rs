@@ -117,7 +117,7 @@ macro_rules! setting {
     };
 }
 
-const SETTINGS: [Setting; 15] = [
+const SETTINGS: [Setting; 16] = [
     Setting {
         name: "search_path",
         show: |settings| show_path(&settings.search_path),
@@ -151,6 +151,20 @@ const SETTINGS: [Setting; 15] = [
     setting!("plait.short_path", short_path, show_switch, parse_switch),
     setting!("plait.index_scans", index_scans, show_switch, parse_switch),
     setting!("plait.blends", blends, show_switch, parse_switch),
+    Setting {
+        name: "plait.map_layout",
+        show: |settings| {
+            settings
+                .map_layout
+                .map_or(0, |layout| layout as u8)
+                .to_string()
+        },
+        set: |settings, text| {
+            let number: u8 = text.trim().parse().ok()?;
+            settings.map_layout = (number > 0).then(|| number.try_into()).transpose().ok()?;
+            Some(())
+        },
+    },
     setting!(
         "plait.join_order",
         optimizer.join_order,

@@ -9,7 +9,7 @@ use datafusion::catalog::{SchemaProvider, TableProvider};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::datasource::{MemTable, ViewTable, provider_as_source};
 use datafusion::logical_expr::LogicalPlanBuilder;
-use plaitdb_tables::{IndexKind, Securable, SqlResult};
+use plaitdb_tables::{IndexKind, Securable};
 
 use super::{Binding, activity, blends, cluster};
 
@@ -127,7 +127,7 @@ impl SystemSchema {
             };
             let stats = match table.is_spread() {
                 true => cluster::total_size(table, &on_workers),
-                false => view.count().sql()?,
+                false => table.count_in(&view)?,
             };
             rows.push([
                 text(&table.name().schema),

@@ -13,6 +13,7 @@ use plaitdb_tables::{Catalog, Formula, Privilege, ReferentialAction, RowLock, Ta
 use super::flat::{column_at, fields_of, flatten, inlined};
 use super::inputs::{Class, Hoister, Input, stored_value};
 use super::join::Joiner;
+use super::maps::MapReader;
 use super::read::Reader;
 use super::store::Cell;
 use crate::client::Client;
@@ -49,6 +50,7 @@ impl Output {
 pub(super) enum Action {
     Select(Reader),
     Blended(Joiner),
+    Maps(MapReader),
     Insert {
         table: Arc<TableDefinition>,
         rows: Vec<Vec<Cell>>,
@@ -183,13 +185,22 @@ impl Compiler<'_> {
             .ok()?;
         }
         let inputs = self.hoister.inputs.len();
-        if let Some((joiner, row)) = lock.is_none().then(|| self.joiner(&flat)).flatten() {
+        let mut gathering = || match self.map_reader(&flat) {
+            Some(reader) => Some((
+                Action::Maps(reader),
+                fields_of(&flat.sources[0].table, flat.sources[0].columns()),
+            )),
+            None => self
+                .joiner(&flat)
+                .map(|(joiner, row)| (Action::Blended(joiner), row)),
+        };
+        if let Some((action, row)) = lock.is_none().then(&mut gathering).flatten() {
             let output = Output::new(
                 plan.schema().inner().clone(),
                 declared,
                 self.formulas(flat.outputs, &row)?,
             );
-            return Some(("SELECT", Action::Blended(joiner), Some(output)));
+            return Some(("SELECT", action, Some(output)));
         }
         self.hoister.forget_inputs_from(inputs);
         let outputs = std::mem::take(&mut flat.outputs);

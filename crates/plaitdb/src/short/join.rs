@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
-use datafusion::arrow::compute::{SortColumn, SortOptions, lexsort_to_indices, take_arrays};
+use datafusion::arrow::compute::{SortOptions, take_arrays};
 use datafusion::arrow::datatypes::UInt32Type;
 use datafusion::common::ScalarValue;
 use plaitdb_storage::Keys;
 use plaitdb_tables::{BlendRead, Formula, Statement, Step, keep_where};
 use smallvec::SmallVec;
 
-use super::read::Limit;
+use super::read::{Limit, arranged};
 use crate::statements::unnamed_rows;
 
 /// Joining more rows than this takes longer than planning.
@@ -47,7 +47,7 @@ impl Joiner {
         statement: &Statement,
         inputs: &[ScalarValue],
     ) -> Step<Option<Vec<ArrayRef>>> {
-        let Some((skip, fetch)) = self.limit.counts(inputs) else {
+        let Some(counts) = self.limit.counts(inputs) else {
             return Ok(None);
         };
         let found = self
@@ -74,24 +74,7 @@ impl Joiner {
                     .1;
             }
         }
-        let count = rows[0].len();
-        if !self.sort.is_empty() && count > 1 {
-            let keys = self.sort.iter().map(|(column, options)| SortColumn {
-                values: rows[*column].clone(),
-                options: Some(*options),
-            });
-            rows = take_arrays(
-                &rows,
-                &lexsort_to_indices(&keys.collect::<Vec<_>>(), None)?,
-                None,
-            )?;
-        }
-        if skip > 0 || fetch < count {
-            let skip = skip.min(count);
-            rows.iter_mut()
-                .for_each(|column| *column = column.slice(skip, fetch.min(count - skip)));
-        }
-        Ok(Some(rows))
+        Ok(Some(arranged(rows, &self.sort, counts)?))
     }
 }
 

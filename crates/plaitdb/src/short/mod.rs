@@ -11,6 +11,7 @@ mod flat;
 mod inputs;
 mod join;
 mod lex;
+mod maps;
 mod read;
 mod run;
 mod store;

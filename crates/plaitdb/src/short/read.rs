@@ -219,6 +219,32 @@ impl Reader {
     }
 }
 
+/// Sorts the rows, skips some and keeps some.
+pub(super) fn arranged(
+    mut rows: Vec<ArrayRef>,
+    sort: &[(usize, SortOptions)],
+    (skip, fetch): (usize, usize),
+) -> Result<Vec<ArrayRef>> {
+    let count = rows[0].len();
+    if !sort.is_empty() && count > 1 {
+        let keys = sort.iter().map(|(column, options)| SortColumn {
+            values: rows[*column].clone(),
+            options: Some(*options),
+        });
+        rows = take_arrays(
+            &rows,
+            &lexsort_to_indices(&keys.collect::<Vec<_>>(), None)?,
+            None,
+        )?;
+    }
+    if skip > 0 || fetch < count {
+        let skip = skip.min(count);
+        rows.iter_mut()
+            .for_each(|column| *column = column.slice(skip, fetch.min(count - skip)));
+    }
+    Ok(rows)
+}
+
 fn picked(rows: &Fetched, positions: UInt32Array) -> Result<Fetched> {
     let ids = positions
         .values()

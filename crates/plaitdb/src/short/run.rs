@@ -211,13 +211,15 @@ impl Program {
             Action::Select(reader) | Action::Delete(reader) | Action::Update { reader, .. } => {
                 Some(reader)
             }
-            Action::Insert { .. } | Action::Blended(_) => None,
+            Action::Insert { .. } | Action::Blended(_) | Action::Maps(_) => None,
         }
     }
 
     fn access(&self) -> Access {
         match &self.action {
-            Action::Select(Reader { lock: None, .. }) | Action::Blended(_) => Access::Read,
+            Action::Select(Reader { lock: None, .. }) | Action::Blended(_) | Action::Maps(_) => {
+                Access::Read
+            }
             Action::Select(Reader {
                 lock: Some(lock), ..
             }) if lock.skips_locked => Access::WriteSkippingLocked,
@@ -242,6 +244,10 @@ impl Run<'_> {
     ) -> Step<Option<Outcome>> {
         let (program, inputs) = (self.program, self.inputs);
         let (count, rows) = match &program.action {
+            Action::Maps(reader) => match reader.rows(statement, inputs)? {
+                Some(rows) => (rows[0].len(), rows),
+                None => return Ok(None),
+            },
             Action::Blended(joiner) => match joiner.rows(statement, inputs)? {
                 Some(rows) => (rows[0].len(), rows),
                 None => return Ok(None),

@@ -7,8 +7,9 @@ use plaitdb_functions::normalize_identifier;
 use plaitdb_tables::{BlendOptions, PathJoin, RelationName};
 
 use super::clauses::{expect_word, is_word, take_word, take_words};
+use super::numbered_options::numbered_options;
 use super::{identifiers, single_name};
-use crate::{Result, SqlState};
+use crate::Result;
 
 #[derive(Clone, Debug)]
 pub(crate) enum BlendStatement {
@@ -138,41 +139,15 @@ fn column(parser: &mut Parser) -> Result<(Option<String>, String)> {
 }
 
 fn options(parser: &mut Parser) -> Result<BlendOptions> {
-    let mut options = BlendOptions::default();
-    if !take_word(parser, &["WITH"]) {
-        return Ok(options);
-    }
-    parser.expect_token(&Token::LParen)?;
-    loop {
-        let name = normalize_identifier(&parser.parse_identifier()?);
-        parser.expect_token(&Token::Eq)?;
-        let text = parser.parse_expr()?.to_string();
-        let within = |low: usize, high: usize| {
-            let refusal = || {
-                SqlState::INVALID_PARAMETER_VALUE.error(format!(
-                    "{name} must be a whole number from {low} to {high}, not {text}"
-                ))
-            };
-            text.parse()
-                .ok()
-                .filter(|value| (low..=high).contains(value))
-                .ok_or_else(refusal)
-        };
-        match &*name {
-            "max_group_rows" => options.max_group_rows = within(1, 1_000_000)?,
-            "max_copies" => options.max_copies = within(1, 1_000_000)?,
-            "fill_factor" | "fillfactor" => options.fill_factor = within(10, 100)? as u8,
-            _ => {
-                let error = SqlState::INVALID_PARAMETER_VALUE
-                    .error(format!("unrecognized parameter \"{name}\""));
-                return Err(
-                    error.with_detail("A blend has max_group_rows, max_copies and fill_factor.")
-                );
-            }
-        }
-        if !parser.consume_token(&Token::Comma) {
-            parser.expect_token(&Token::RParen)?;
-            return Ok(options);
-        }
-    }
+    let known = [
+        ("max_group_rows", 1..=1_000_000),
+        ("max_copies", 1..=1_000_000),
+        ("fill_factor", 10..=100),
+    ];
+    let ([rows, copies, fill], usual) = (numbered_options(parser, known)?, BlendOptions::default());
+    Ok(BlendOptions {
+        max_group_rows: rows.unwrap_or(usual.max_group_rows),
+        max_copies: copies.unwrap_or(usual.max_copies),
+        fill_factor: fill.map_or(usual.fill_factor, |percent| percent as u8),
+    })
 }

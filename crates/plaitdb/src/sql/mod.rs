@@ -9,7 +9,9 @@ mod distributed;
 mod introspection;
 mod join_outputs;
 mod literals;
+mod maps;
 mod names;
+mod numbered_options;
 mod outer_totals;
 mod outputs;
 mod parameters;
@@ -28,6 +30,7 @@ pub(crate) use clauses::OVERRIDING_MARK;
 pub(crate) use cursors::CursorStatement;
 pub(crate) use distributed::placement_of;
 pub(crate) use introspection::simplify_if_empty;
+pub(crate) use maps::CreateMapTable;
 pub(crate) use names::{
     identifiers, placed, reference, single_name, view_column_names, without_qualifier,
 };

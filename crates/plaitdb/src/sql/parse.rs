@@ -15,6 +15,7 @@ use super::dialect::PlaitDialect;
 use super::distributed::{move_clauses, take_clause};
 use super::introspection::respell_qualifiers;
 use super::literals::respell_literals;
+use super::maps::{CreateMapTable, map_statement, spell_out_versions};
 use super::outputs::name_outputs;
 use super::parameters::number_of;
 use super::sequences::{SequenceStatement, sequence_statement};
@@ -37,6 +38,7 @@ pub(crate) enum Statement {
     Access(Box<AccessStatement>),
     Blend(Box<BlendStatement>),
     SuggestBlends,
+    CreateMapTable(Box<CreateMapTable>),
     Cursor(Box<CursorStatement>),
     /// `DISCARD ALL`.
     Discard,
@@ -137,6 +139,9 @@ fn statement(script: &mut DFParser) -> Result<Statement> {
         if let Some(access) = access_statement(parser)? {
             return Ok(Statement::Access(Box::new(access)));
         }
+        if let Some(create) = map_statement(parser)? {
+            return Ok(Statement::CreateMapTable(Box::new(create)));
+        }
         if let Some(blend) = blend_statement(parser)? {
             return Ok(Statement::Blend(Box::new(blend)));
         }
@@ -233,12 +238,21 @@ fn statement(script: &mut DFParser) -> Result<Statement> {
                 }
                 named(statement)
             }
-            other => Statement::DataFusion(Box::new(other)),
+            mut other => {
+                if let datafusion_sql::Statement::Explain(explain) = &mut other
+                    && let datafusion_sql::Statement::Statement(explained) =
+                        explain.statement.as_mut()
+                {
+                    spell_out_versions(explained);
+                }
+                Statement::DataFusion(Box::new(other))
+            }
         }),
     }
 }
 
 fn named(mut statement: Box<ast::Statement>) -> Statement {
+    spell_out_versions(&mut statement);
     name_outputs(&mut statement);
     Statement::Sql(statement)
 }

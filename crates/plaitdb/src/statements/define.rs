@@ -8,7 +8,7 @@ use super::Dispatcher;
 use super::declarations::key_columns;
 use crate::session::view_definition;
 use crate::sql::{
-    SequenceStatement, refuse_if, refuse_ignored_clauses, single_name, unsupported,
+    CreateMapTable, SequenceStatement, refuse_if, refuse_ignored_clauses, single_name, unsupported,
     view_column_names,
 };
 use crate::{Outcome, Result};
@@ -48,6 +48,25 @@ impl Dispatcher<'_> {
             if_not_exists: create.if_not_exists,
         };
         self.define("CREATE INDEX", definition).await
+    }
+
+    pub(super) async fn create_map_table(
+        &self,
+        CreateMapTable {
+            name,
+            if_not_exists,
+            options,
+        }: CreateMapTable,
+    ) -> Result<Outcome> {
+        self.define(
+            "CREATE TABLE",
+            Definition::CreateMapTable {
+                name: self.new_name(&name, false)?,
+                options,
+                if_not_exists,
+            },
+        )
+        .await
     }
 
     pub(super) async fn define_sequence(&self, statement: SequenceStatement) -> Result<Outcome> {

@@ -85,7 +85,10 @@ pub(crate) fn access_of(statement: &Statement) -> Access {
             datafusion_sql::Statement::Statement(statement) => access_of_sql(statement),
             _ => Access::Read,
         },
-        Statement::Sequence(_) | Statement::Access(_) | Statement::Blend(_) => Access::Write,
+        Statement::Sequence(_)
+        | Statement::Access(_)
+        | Statement::Blend(_)
+        | Statement::CreateMapTable(_) => Access::Write,
         _ => Access::Read,
     }
 }
@@ -166,6 +169,7 @@ impl<'a> Dispatcher<'a> {
             }
             Statement::DataFusion(statement) => boxed(|| self.run_datafusion(*statement)).await,
             Statement::Sequence(statement) => boxed(|| self.define_sequence(*statement)).await,
+            Statement::CreateMapTable(create) => boxed(|| self.create_map_table(*create)).await,
             Statement::Blend(statement) => boxed(|| self.define_blend(*statement)).await,
             Statement::SuggestBlends => Ok(Outcome::Rows(blends::suggested(
                 &self.binding.session.suggest_blends().await?,

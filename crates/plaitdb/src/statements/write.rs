@@ -8,9 +8,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::sql::sqlparser::ast;
 use parking_lot::Mutex;
 use plaitdb_storage::TreeId;
-use plaitdb_tables::{
-    Change, OnConflict, PlaitTable, ROW_ID_COLUMN, RowLock, RowSink, expose_row_ids, write_plan,
-};
+use plaitdb_tables::{Change, OnConflict, PlaitTable, RowSink, identify_rows, write_plan};
 
 use super::row_plan::{RowPlan, has_subquery, unnamed_rows};
 use super::{Dispatcher, Planner, count_of, leading_words};
@@ -146,9 +144,9 @@ impl Planner<'_> {
         };
         if matches!(change, Change::Update { .. } | Change::Delete) {
             let others = rows.schema().columns().split_off(values.len());
-            let (with_ids, row_id) = expose_row_ids(&rows, ROW_ID_COLUMN, RowLock::default())?;
-            rows = with_ids;
-            values.push(Expr::Column(row_id));
+            let identity;
+            (rows, identity) = identify_rows(&rows, &table, matches!(change, Change::Delete))?;
+            values.extend(identity);
             values.extend(
                 others
                     .into_iter()

@@ -13,6 +13,7 @@ mod histories;
 mod indexes;
 mod large;
 mod locking;
+mod maps;
 mod optimizer;
 mod planning;
 mod postgres;

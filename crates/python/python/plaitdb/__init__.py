@@ -19,6 +19,7 @@ from plaitdb._errors import (
     ProgrammingError,
     Warning,
 )
+from plaitdb._maps import Map, MapTable
 from plaitdb._native import VERSION as _VERSION
 from plaitdb._native import Cursor
 from plaitdb._result import Result
@@ -59,6 +60,8 @@ __all__ = [
     "IntegrityError",
     "InterfaceError",
     "InternalError",
+    "Map",
+    "MapTable",
     "NotSupportedError",
     "OperationalError",
     "ProgrammingError",

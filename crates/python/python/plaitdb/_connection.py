@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from plaitdb import _errors, _frames, _native, _process, _progress
+from plaitdb._maps import MapTable
 from plaitdb._result import Result
 
 if TYPE_CHECKING:
@@ -177,6 +178,10 @@ class Connection(_native.Connection):
     def append(self, name: str, frame: object) -> int:
         """Adds a frame's rows to a table, all or none, by column name. Returns how many."""
         return self._store(name, _source(frame))
+
+    def map_table(self, name: str) -> MapTable:
+        """Gives `put`, `get`, `scan` and `delete` on a table made by CREATE MAP TABLE."""
+        return MapTable(self, name)
 
     def create_function(
         self,

@@ -8,6 +8,8 @@ mod decode;
 #[cfg(test)]
 mod tests;
 
+use std::borrow::Cow;
+
 use arrow_array::cast::AsArray;
 use arrow_array::types::*;
 use arrow_array::{Array, ArrayRef};
@@ -106,6 +108,62 @@ impl Keys {
             RowId(id.iter().fold(0, |id, byte| id << 8 | u64::from(*byte))),
             rest,
         ))
+    }
+
+    /// The encoding of the text or bytes with which `key` begins, and the rest.
+    #[inline]
+    pub fn split_bytes(key: &[u8]) -> Option<(&[u8], &[u8])> {
+        let end = key
+            .iter()
+            .position(|byte| *byte == END)
+            .filter(|_| key[0] == PRESENT)?;
+        Some(key.split_at(end + 1))
+    }
+
+    /// The same for an integer of up to 64 bits.
+    #[inline]
+    pub fn split_integer(key: &[u8]) -> Option<(&[u8], &[u8])> {
+        let first = *key.first()?;
+        let length = usize::from(
+            ZERO.saturating_sub(first)
+                .max(first.saturating_sub(ZERO + SMALL_MAX)),
+        );
+        key.split_at_checked(length + 1)
+            .filter(|_| length <= size_of::<i64>())
+    }
+
+    /// The value of what [`Self::split_bytes`] has found.
+    #[inline]
+    pub fn bytes_of(encoded: &[u8]) -> Cow<'_, [u8]> {
+        let inner = encoded
+            .get(1..encoded.len().saturating_sub(1))
+            .unwrap_or_default();
+        if !inner.contains(&ESCAPE) {
+            return inner.into();
+        }
+        let mut bytes = inner.iter().copied();
+        std::iter::from_fn(|| {
+            bytes.next().and_then(|byte| {
+                if byte == ESCAPE {
+                    Some(bytes.next()?.wrapping_sub(1))
+                } else {
+                    Some(byte)
+                }
+            })
+        })
+        .collect()
+    }
+
+    /// The value of what [`Self::split_integer`] has found.
+    #[inline]
+    pub fn integer_of(encoded: &[u8]) -> i64 {
+        match encoded {
+            [] => 0,
+            [small] => i64::from(*small) - i64::from(ZERO),
+            [first, rest @ ..] => rest.iter().fold(-i64::from(*first < ZERO), |value, byte| {
+                value << 8 | i64::from(*byte)
+            }),
+        }
     }
 
     /// With room for that many keys of that length.

@@ -1,112 +1,18 @@
 //! Builds a blend's tree in bounded memory, by one merge join for each node and a last sort.
 
 use plaitdb_functions::Error;
-use plaitdb_storage::{IndexBuilder, KeySorter, Keys, RowId, RowWriter, SortedKeys, Store};
+use plaitdb_storage::{IndexBuilder, Keys, RowId, RowWriter};
 
 use super::layout::{mark_key, node_key};
 use crate::catalog::Blend;
 use crate::index::{IndexKeys, for_each_vector};
 use crate::session::{Pause, Step};
+use crate::sorting::Feed;
 use crate::write::Writer;
 
 /// A table is not copied if it has no more rows than this, and each would be copied that often.
 const SMALL_TABLE_ROWS: u64 = 1000;
 const HOT_COPIES: u64 = 100;
-const MOST_RUN_BYTES: usize = 8 << 20;
-
-/// Sorts strings of bytes, each with the lengths of its first two parts.
-struct Feed {
-    sorter: KeySorter,
-    run_bytes: usize,
-    strings: Keys,
-    lengths: Vec<u64>,
-    string: Vec<u8>,
-}
-
-struct Parts<'a> {
-    first: &'a [u8],
-    /// Begins with the first.
-    both: &'a [u8],
-    rest: &'a [u8],
-}
-
-impl Feed {
-    fn new(store: &Store, memory_bytes: usize) -> Self {
-        Self {
-            sorter: store.sorter(memory_bytes),
-            run_bytes: MOST_RUN_BYTES.min(memory_bytes / 8),
-            strings: Keys::default(),
-            lengths: Vec::new(),
-            string: Vec::new(),
-        }
-    }
-
-    fn push(&mut self, first: &[u8], second: &[u8], rest: &[u8]) -> Step<()> {
-        self.string.clear();
-        [first, second, rest]
-            .iter()
-            .for_each(|part| self.string.extend_from_slice(part));
-        self.strings.push(&self.string);
-        self.lengths
-            .push((first.len() as u64) << 32 | (first.len() + second.len()) as u64);
-        if self.strings.bytes() >= self.run_bytes {
-            self.flush()
-        } else {
-            Ok(())
-        }
-    }
-
-    fn flush(&mut self) -> Step<()> {
-        Ok(self.sorter.push(
-            &std::mem::take(&mut self.strings),
-            &std::mem::take(&mut self.lengths),
-        )?)
-    }
-
-    fn len(&self) -> u64 {
-        self.sorter.len() + self.strings.len() as u64
-    }
-
-    fn finish(mut self) -> Step<Sorted> {
-        self.flush()?;
-        let mut sorted = Sorted {
-            strings: self.sorter.finish()?,
-            string: Vec::new(),
-            lengths: None,
-        };
-        sorted.advance().map(|()| sorted)
-    }
-}
-
-struct Sorted {
-    strings: SortedKeys,
-    string: Vec<u8>,
-    /// `None` at the end.
-    lengths: Option<u64>,
-}
-
-impl Sorted {
-    fn advance(&mut self) -> Step<()> {
-        self.lengths = self.strings.next()?.map(|(string, lengths)| {
-            string.clone_into(&mut self.string);
-            lengths
-        });
-        Ok(())
-    }
-
-    fn peek(&self) -> Option<Parts<'_>> {
-        let (both, rest) = self.string.split_at(self.lengths? as u32 as usize);
-        Some(Parts {
-            first: &both[..(self.lengths? >> 32) as usize],
-            both,
-            rest,
-        })
-    }
-
-    fn peek_with(&self, first: &[u8]) -> Option<Parts<'_>> {
-        self.peek().filter(|parts| parts.first == first)
-    }
-}
 
 /// A row on its way into groups: its id, the key of each child after its length, and its values.
 struct Packed<'a> {
@@ -229,19 +135,19 @@ impl Build<'_> {
         self.key.clear();
         self.key.push(number as u8);
         self.key.extend_from_slice(row.id);
-        self.entries.push(group, &self.key, tail)
+        Ok(self.entries.push(group, &self.key, tail)?)
     }
 
     fn mark(&mut self, number: usize, key: &[u8]) -> Step<()> {
         self.blend.note_uncopied(number, key);
-        self.entries.push(&[], &mark_key(number, key), &[])
+        Ok(self.entries.push(&[], &mark_key(number, key), &[])?)
     }
 
     fn join(&mut self, number: usize, wanted: Feed) -> Step<()> {
         let (writer, options) = (self.writer, self.blend.options());
         let mut rows = Feed::new(writer.store(), writer.tables().limits.memory_bytes / 4);
         scan(writer, self.blend, number, |key, row| {
-            rows.push(key, row.id, row.tail)
+            Ok(rows.push(key, row.id, row.tail)?)
         })?;
         if (1..=SMALL_TABLE_ROWS).contains(&rows.len()) && wanted.len() >= rows.len() * HOT_COPIES {
             return self.mark(number, &[]);

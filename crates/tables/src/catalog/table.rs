@@ -8,8 +8,7 @@ use plaitdb_functions::{Error, SqlState, SqlType};
 use plaitdb_storage::{TableId, TreeId};
 use serde::{Deserialize, Serialize};
 
-use super::Distribution;
-use super::RelationName;
+use super::{Distribution, MapDefinition, RelationName};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ColumnDefinition {
@@ -166,6 +165,8 @@ pub(crate) struct StoredTable {
     /// Only a coordinator's permanent tables have one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub distribution: Option<Distribution>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub map: Option<MapDefinition>,
 }
 
 impl StoredTable {

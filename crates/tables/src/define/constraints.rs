@@ -106,6 +106,7 @@ impl Writer<'_> {
         kind: IndexKind,
         columns: &[String],
     ) -> Step<()> {
+        table.refuse_if_map("indexes or blends")?;
         let positions = positions_of(table, columns)?;
         for (count, (column, position)) in columns.iter().zip(&positions).enumerate() {
             let sql_type = &table.columns()[*position].sql_type;

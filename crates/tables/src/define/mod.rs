@@ -8,6 +8,7 @@ mod blends;
 mod columns;
 mod constraints;
 mod dropping;
+mod maps;
 mod names;
 mod paths;
 mod relations;
@@ -26,8 +27,9 @@ pub(crate) use constraints::are_alike_as_keys;
 pub use paths::{NewBlend, PathJoin};
 
 use crate::catalog::{
-    ColumnDefinition, Edit, Identity, IndexKind, ReferentialAction, Relation, RelationKind,
-    RelationName, Securable, SequenceOptions, StoredTable, TableDefinition, ViewDefinition,
+    ColumnDefinition, Edit, Identity, IndexKind, MapOptions, ReferentialAction, Relation,
+    RelationKind, RelationName, Securable, SequenceOptions, StoredTable, TableDefinition,
+    ViewDefinition,
 };
 use crate::session::Step;
 use crate::write::{RowFunction, Writer};
@@ -42,6 +44,11 @@ pub enum Definition {
     },
     Access(AccessChange),
     CreateBlend(NewBlend),
+    CreateMapTable {
+        name: RelationName,
+        options: MapOptions,
+        if_not_exists: bool,
+    },
     DropBlends {
         names: Vec<RelationName>,
         if_exists: bool,
@@ -202,6 +209,13 @@ impl Writer<'_> {
                 if_not_exists,
                 owner,
             } => self.create_schema(name, if_not_exists, owner),
+            Definition::CreateMapTable {
+                name,
+                options,
+                if_not_exists,
+            } => self
+                .create_map_table(name, options, if_not_exists)
+                .map(drop),
             Definition::CreateBlend(blend) => self.create_blend(&blend),
             Definition::DropBlends { names, if_exists } => names
                 .iter()
@@ -272,6 +286,9 @@ impl Writer<'_> {
 
     pub fn alter_table(&mut self, name: &RelationName, alteration: Alteration) -> Step<()> {
         let table = self.lock_owned_table(name)?;
+        if !matches!(alteration, Alteration::RenameTable(_)) {
+            table.refuse_if_map("changes to its columns or constraints")?;
+        }
         let blends = self.detach_blends(&table, &alteration)?;
         self.alter_locked(table, alteration)?;
         blends

@@ -103,6 +103,7 @@ impl Writer<'_> {
             table_id: id.0,
             shape: 0,
             distribution,
+            map: None,
         })?;
         // A foreign key may refer to a key of this same table.
         constraints.sort_by_key(|constraint| match constraint.rule {

@@ -84,6 +84,9 @@ impl Writer<'_> {
             self.remove_entry(&old)?;
         }
         let new = self.save(stored)?;
+        if let (None, Some(map)) = (old.map(), new.map()) {
+            self.create_map_trees(id, map)?;
+        }
         for index in old
             .indexes()
             .iter()

@@ -81,13 +81,8 @@ impl IndexPath {
 
     /// As through an index of `columns`, if `conditions` fix them all.
     fn fixing(columns: &[usize], conditions: &Conditions) -> Option<Self> {
-        let index = IndexDefinition {
-            name: String::new(),
-            kind: IndexKind::Plain,
-            columns: columns.to_vec(),
-            tree_id: 0,
-        };
-        Some(Self::new(&index, conditions)).filter(|path| path.equal.len() == columns.len())
+        Some(Self::new(&plain_index(columns), conditions))
+            .filter(|path| path.equal.len() == columns.len())
     }
 
     /// The same, if they list values for them, among which is no NULL.
@@ -104,6 +99,26 @@ impl IndexPath {
             Span::Point(key) | Span::Range(KeyRange { low: key, .. }) => key,
         };
         Ok(self.spans(parameters)?.into_iter().map(key).collect())
+    }
+
+    pub(crate) fn over_column(column: usize, conditions: &Conditions) -> Self {
+        Self::new(&plain_index(&[column]), conditions)
+    }
+
+    /// The ranges, ascending, of the keys of one column that can pass. `None` if all can.
+    pub(crate) fn ranges_of(
+        column: usize,
+        conditions: &Conditions,
+        parameters: &[ScalarValue],
+    ) -> Result<Option<Vec<KeyRange>>> {
+        let path = Self::over_column(column, conditions);
+        let range = |span| match span {
+            Span::Point(key) => KeyRange::starting_with(&key),
+            Span::Range(range) => range,
+        };
+        path.is_bounded()
+            .then(|| Ok(path.spans(parameters)?.into_iter().map(range).collect()))
+            .transpose()
     }
 
     /// The most [`Self::keys`] that it can have.
@@ -320,6 +335,15 @@ impl IndexPath {
             rows as f64 * spans.len() as f64 / sampled.max(1) as f64,
             spans.len(),
         ))
+    }
+}
+
+fn plain_index(columns: &[usize]) -> IndexDefinition {
+    IndexDefinition {
+        name: String::new(),
+        kind: IndexKind::Plain,
+        columns: columns.to_vec(),
+        tree_id: 0,
     }
 }
 

@@ -137,7 +137,10 @@ impl TableScan for Offer {
     }
 
     fn with_key_filters(&self, filters: Vec<KeyFilterInput>) -> Option<Arc<dyn ExecutionPlan>> {
-        let mut scan = self.scan.clone()?;
+        let mut scan = self
+            .scan
+            .clone()
+            .filter(|_| self.read.table.map().is_none())?;
         scan.key_filters.extend(filters);
         Some(Arc::new(scan))
     }

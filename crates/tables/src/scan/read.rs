@@ -15,7 +15,7 @@ use plaitdb_storage::{LockMode, TableStats, TableView};
 
 use super::statistics::estimate;
 use crate::catalog::{Blend, IndexDefinition, TableDefinition};
-use crate::error::SqlResult;
+
 use crate::index::Conditions;
 use crate::provider::PlaitTable;
 use crate::runs::{Runs, passed_statement};
@@ -84,9 +84,8 @@ impl TableRead {
             Some(profile) => profile.stats.clone(),
             None => view
                 .as_ref()
-                .map(TableView::stats)
-                .transpose()
-                .sql()?
+                .map(|view| table.stats_in(view))
+                .transpose()?
                 .unwrap_or_default(),
         };
         let table_schema = provider.schema();
@@ -152,9 +151,8 @@ impl TableRead {
         let view = statement.snapshot.table(self.table.id()).ok();
         self.stored = view
             .as_ref()
-            .map(TableView::stats)
-            .transpose()
-            .sql()?
+            .map(|view| self.table.stats_in(view))
+            .transpose()?
             .unwrap_or_default();
         (self.lock, self.locks_reads, self.may_use_indexes) = (
             lock,

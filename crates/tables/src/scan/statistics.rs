@@ -20,9 +20,8 @@ pub(crate) fn table_statistics(table: &PlaitTable) -> Option<Statistics> {
     {
         Some(cluster) => cluster.known_profile(&table.definition)?.stats.clone(),
         None => table
-            .session
-            .estimating_view(&table.definition)?
-            .stats()
+            .definition
+            .stats_in(&table.session.estimating_view(&table.definition)?)
             .ok()?,
     };
     let schema = table.schema();

@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use plaitdb_optimizer::OptimizerOptions;
 
+use crate::catalog::MapLayout;
+
 /// How much a transaction is kept apart from others.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -100,6 +102,8 @@ pub struct Settings {
     pub short_path: bool,
     pub index_scans: bool,
     pub blends: bool,
+    /// For new maps, in place of their table's.
+    pub map_layout: Option<MapLayout>,
     pub optimizer: OptimizerOptions,
 }
 
@@ -115,6 +119,7 @@ impl Default for Settings {
             short_path: true,
             index_scans: true,
             blends: true,
+            map_layout: None,
             optimizer: OptimizerOptions::default(),
         }
     }

@@ -54,7 +54,7 @@ impl From<ArrowError> for Pause {
 
 impl Pause {
     /// For a caller that can neither wait nor try again.
-    pub(crate) fn into_error(self) -> Error {
+    pub fn into_error(self) -> Error {
         match self {
             Self::Wait(_) | Self::WouldWait => SqlState::LOCK_NOT_AVAILABLE
                 .error("could not obtain a lock that another transaction holds"),

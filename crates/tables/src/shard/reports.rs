@@ -19,6 +19,16 @@ pub(super) fn profile(
     sample_rows: usize,
 ) -> Result<(TableStats, Columns), Error> {
     let view = tables.store().snapshot().into_table(table).sql()?;
+    if let Some(maps) = tables
+        .catalog()
+        .table_by_id(table)
+        .filter(|table| table.map().is_some())
+    {
+        return Ok((
+            TableStats::clone(&*maps.stats_in(&view)?),
+            Columns::default(),
+        ));
+    }
     let width = tables
         .catalog()
         .table_by_id(table)
@@ -44,9 +54,9 @@ pub(super) fn sizes(tables: &Tables) -> Result<Vec<(TableId, RowCounts)>, Error>
     let (snapshot, catalog) = (tables.store().snapshot(), tables.catalog());
     let views = catalog
         .tables()
-        .filter_map(|table| Some((table.id(), snapshot.table(table.id()).ok()?)));
+        .filter_map(|table| Some((table, snapshot.table(table.id()).ok()?)));
     views
-        .map(|(id, view)| Ok((id, view.count().sql()?)))
+        .map(|(table, view)| Ok((table.id(), table.count_in(&view)?)))
         .collect()
 }
 

@@ -150,6 +150,10 @@ fn act(
                 .map(|load| load.finish(writer))
                 .transpose()?,
         ),
+        Action::PutMaps(maps, layout) => writer
+            .add_maps(&writer.open(table)?, &maps.arrays()?, Some(layout))
+            .map(nothing)?,
+        Action::DeleteMaps(keys) => encode(&writer.delete_maps(table, &keys.arrays()?)?),
         Action::Claim(ids) => nothing(writer.claim(&*writer.open(table)?, &ids)?),
         Action::Replace {
             ids,

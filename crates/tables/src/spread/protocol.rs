@@ -16,6 +16,7 @@ use serde_bytes::ByteBuf;
 
 use super::Marks;
 use crate::blend::GroupRequest;
+use crate::catalog::MapLayout;
 use crate::index::IndexCursor;
 use crate::session::{Pause, Reading, RowLock, Step};
 
@@ -128,6 +129,9 @@ pub(crate) enum Action {
     /// Rows of one of a load's inputs, with its position and their number.
     Load(Columns, (usize, usize)),
     EndLoad,
+    PutMaps(Columns, MapLayout),
+    /// By their labels and times.
+    DeleteMaps(Columns),
     Claim(Vec<RowId>),
     Replace {
         ids: Vec<RowId>,
@@ -195,6 +199,8 @@ impl Operation {
                 action,
                 Insert(_)
                     | Load(..)
+                    | PutMaps(..)
+                    | DeleteMaps(_)
                     | Replace { .. }
                     | Remove(_)
                     | Truncate

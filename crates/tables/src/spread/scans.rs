@@ -130,11 +130,14 @@ async fn lock_tables(statement: &Statement, stage: &Stage) -> Result<()> {
             &read.table_schema,
             read.table.columns().len(),
         );
-        let may_use_index = read
-            .table
-            .indexes()
-            .iter()
-            .any(|index| may_stop_early || IndexPath::new(index, &conditions).is_bounded());
+        let has_map_rows = read.table.map().is_some()
+            && IndexPath::ranges_of(0, &conditions, &[]).is_ok_and(|rows| rows.is_some());
+        let may_use_index = has_map_rows
+            || read
+                .table
+                .indexes()
+                .iter()
+                .any(|index| may_stop_early || IndexPath::new(index, &conditions).is_bounded());
         let lock = || match workers.len() > 1 && !may_use_index {
             true => statement.view_of_all(&read.table, read.lock),
             false => statement.view(&read.table, LockMode::INTENTION_SHARED),

@@ -20,6 +20,7 @@ use futures::{TryStreamExt, stream};
 use plaitdb_functions::{Error, SqlState};
 use plaitdb_storage::RowId;
 
+use super::rewrite::MAP_KEY_COLUMNS;
 use super::{Changed, OnConflict, RowSink, Writer};
 use crate::catalog::TableDefinition;
 use crate::runs::Runs;
@@ -35,7 +36,7 @@ pub enum Change {
     Update {
         assigned: Vec<usize>,
     },
-    /// Each row has its id, then whatever `RETURNING` needs.
+    /// Each row has its id, or each map its labels and time, then whatever `RETURNING` needs.
     Delete,
     Truncate,
 }
@@ -154,6 +155,13 @@ impl WriteExec {
             Change::Update { assigned } => (
                 writer.update(table, &row_ids(&input[width]), &input[..width], assigned)?,
                 &input[width + 1..],
+            ),
+            _ if table.map().is_some() => (
+                Changed {
+                    positions: writer.delete_maps(table, &input[..MAP_KEY_COLUMNS])?,
+                    rows: Vec::new(),
+                },
+                &input[MAP_KEY_COLUMNS..],
             ),
             _ => (writer.delete(table, &row_ids(&input[0]))?, &input[1..]),
         };

@@ -120,8 +120,9 @@ struct Prepared {
 }
 
 impl Loader {
-    fn prepare(&self, piece: Piece) -> Result<Prepared, Error> {
+    fn prepare(&self, mut piece: Piece) -> Result<Prepared, Error> {
         let table = &self.written.table;
+        piece.as_segment &= table.map().is_none();
         let conform = |batch: &RecordBatch| self.conditions.conform(table, batch.columns());
         let rows: Vec<_> = piece
             .batches

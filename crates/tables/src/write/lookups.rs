@@ -56,7 +56,7 @@ impl Writer<'_> {
                 .ask_owners::<u64>(table, Action::Count)?
                 .into_iter()
                 .sum()),
-            false => Ok(self.latest(table.id())?.count()?.rows),
+            false => Ok(table.count_in(&self.latest(table.id())?)?.rows),
         }
     }
 

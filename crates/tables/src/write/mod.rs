@@ -30,7 +30,7 @@ pub use exec::{Change, WriteExec};
 pub(crate) use keys::Duplicate;
 pub(crate) use load::Load;
 pub(crate) use pending::Pending;
-pub use rewrite::{RowChanges, expose_row_ids, write_plan};
+pub use rewrite::{RowChanges, expose_row_ids, identify_rows, write_plan};
 pub use rows::Changed;
 pub(crate) use single::Inserting;
 pub use upsert::OnConflict;
@@ -83,6 +83,7 @@ impl<'a> Writer<'a> {
         if self.pending.is_empty() {
             return Ok(());
         }
+        self.store_maps()?;
         while !self.pending.is_only_for_workers() {
             self.enter_keys(true)?;
             let cascading = std::mem::take(&mut self.pending.cascading);
@@ -105,6 +106,10 @@ impl<'a> Writer<'a> {
             self.pending.workers.clear();
         }
         self.update_blends()
+    }
+
+    pub fn statement(&self) -> &'a Statement {
+        self.statement
     }
 
     /// The latest, with the transaction's edits. Only locks keep it from changing.

@@ -10,6 +10,7 @@ use plaitdb_storage::{KeySorter, RowId, TableId, TreeId};
 use crate::blend::BlendChanges;
 use crate::catalog::{IndexDefinition, TableDefinition};
 use crate::index::{EntrySorter, IndexKeys, RowPlace};
+use crate::maps::PendingMaps;
 use crate::tables::Tables;
 
 #[derive(Default)]
@@ -25,6 +26,7 @@ pub(crate) struct Pending {
     pub(super) workers: BTreeSet<usize>,
     /// Whether a replicated table has been written to.
     pub(super) has_copies: bool,
+    pub(crate) maps: Vec<PendingMaps>,
     pub(crate) blends: BTreeMap<TableId, BlendChanges>,
 }
 
@@ -35,6 +37,7 @@ impl Pending {
             && self.restricted.is_empty()
             && self.workers.is_empty()
             && self.blends.is_empty()
+            && self.maps.is_empty()
     }
 
     /// Whether workers can do all that is left in one step, each alone.

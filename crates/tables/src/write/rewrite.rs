@@ -28,6 +28,9 @@ use super::{Change, RowSink};
 use crate::provider::{PlaitTable, ROW_ID_COLUMN};
 use crate::session::RowLock;
 
+/// A map's labels and its time.
+pub(super) const MAP_KEY_COLUMNS: usize = 3;
+
 /// The analyzer rule that makes UPDATE and DELETE work on Plait tables.
 #[derive(Debug, Default)]
 pub struct RowChanges {
@@ -89,7 +92,7 @@ fn change_plan(statement: &DmlStatement, table: &PlaitTable) -> Result<LogicalPl
         (WriteOp::Delete, rows) => (rows, [].as_slice()),
         _ => return unsupported_shape(),
     };
-    let (rows, row_id) = expose_row_ids(rows, ROW_ID_COLUMN, RowLock::default())?;
+    let (rows, identity) = identify_rows(rows, table, statement.op == WriteOp::Delete)?;
     let mut outputs: Vec<Expr> = new_values
         .iter()
         .map(|value| value.clone().unalias())
@@ -111,7 +114,7 @@ fn change_plan(statement: &DmlStatement, table: &PlaitTable) -> Result<LogicalPl
     } else {
         Change::Delete
     };
-    outputs.push(Expr::Column(row_id));
+    outputs.extend(identity);
     write_plan(
         rows,
         outputs,
@@ -150,6 +153,27 @@ pub fn write_plan(
         .build()
 }
 
+/// The rows of `table` that are to be changed, and what tells which each is.
+pub fn identify_rows(
+    rows: &LogicalPlan,
+    table: &PlaitTable,
+    deletes: bool,
+) -> Result<(LogicalPlan, Vec<Expr>)> {
+    if deletes && table.definition.map().is_some() {
+        return Ok((
+            rows.clone(),
+            rows.schema()
+                .columns()
+                .into_iter()
+                .take(MAP_KEY_COLUMNS)
+                .map(Expr::Column)
+                .collect(),
+        ));
+    }
+    let (rows, id) = expose_row_ids(rows, ROW_ID_COLUMN, RowLock::default())?;
+    Ok((rows, vec![Expr::Column(id)]))
+}
+
 /// Adds a column of the given `name` to `rows`, with the row ids of the table that comes first in
 /// them. They must be that table's whole rows, filtered and joined at most.
 pub fn expose_row_ids(
@@ -171,6 +195,9 @@ fn with_row_ids(rows: &LogicalPlan, name: &str, lock: RowLock) -> Result<Logical
             let Some(table) = provider.downcast_ref::<PlaitTable>() else {
                 return unsupported_shape();
             };
+            table.definition.refuse_if_map(
+                "UPDATE or row locks; insert a map with the same labels and time instead",
+            )?;
             let source = provider_as_source(Arc::new(table.with_row_ids(name, lock)));
             LogicalPlanBuilder::scan(scan.table_name.clone(), source, None)?.build()
         }

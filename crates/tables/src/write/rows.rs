@@ -59,6 +59,9 @@ impl Writer<'_> {
         table: &Arc<TableDefinition>,
         rows: &[ArrayRef],
     ) -> Step<Vec<RowId>> {
+        if table.map().is_some() {
+            return self.add_maps(table, rows, None).map(|()| Vec::new());
+        }
         if table.is_spread() {
             return self.add_spread_rows(table, rows);
         }
@@ -294,7 +297,7 @@ impl Writer<'_> {
             .into())
     }
 
-    pub(super) fn count_written(&self, rows: usize) {
+    pub(crate) fn count_written(&self, rows: usize) {
         self.transaction
             .rows_written
             .fetch_add(rows as u64, Relaxed);

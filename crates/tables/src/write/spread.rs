@@ -104,7 +104,7 @@ impl<'a> Writer<'a> {
     }
 
     /// For actions that leave a worker something to do at the statement's end.
-    pub(super) fn change_on_workers<T: DeserializeOwned>(
+    pub(crate) fn change_on_workers<T: DeserializeOwned>(
         &mut self,
         table: &TableDefinition,
         actions: Vec<(usize, Action)>,
@@ -130,7 +130,7 @@ impl<'a> Writer<'a> {
         self.statement.ask_blocking::<()>(asked).map(drop)
     }
 
-    pub(super) fn count_spread(&self, table: &TableDefinition, rows: usize) {
+    pub(crate) fn count_spread(&self, table: &TableDefinition, rows: usize) {
         self.count_written(rows);
         self.transaction
             .branches

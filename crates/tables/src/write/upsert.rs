@@ -51,6 +51,7 @@ impl Writer<'_> {
         rule: &OnConflict,
     ) -> Step<Changed> {
         let table = self.open(table)?;
+        table.refuse_if_map("ON CONFLICT, since a map replaces any with its labels and time")?;
         let rows = Conditions::of(self.tables(), &table)?.conform(&table, values)?;
         if rule
             .indexes

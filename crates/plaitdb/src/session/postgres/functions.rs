@@ -10,7 +10,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{ScalarUDF, Volatility};
 use plaitdb_functions::SqlType::{self, BigInt, Boolean, Integer, List, Struct, Text};
 use plaitdb_functions::{JSON_FIELD, TextFormatter, is_json};
-use plaitdb_tables::{POSTGRES_SCHEMA, Privilege, Relation, RelationName, Securable, SqlResult};
+use plaitdb_tables::{POSTGRES_SCHEMA, Privilege, Relation, RelationName, Securable};
 
 use super::definitions::{
     column_list, constraint_definition, index_definition, is_visible, qualified_name,
@@ -325,8 +325,8 @@ fn size(call: &Call) -> Found {
                 .binding
                 .session
                 .estimating_view(table)
-                .map(|view| view.count());
-            value(counted.transpose().sql()?.map(|counted| counted.bytes))
+                .map(|view| table.count_in(&view));
+            value(counted.transpose()?.map(|counted| counted.bytes))
         }
         other => value(other.map(|_| 0)),
     }

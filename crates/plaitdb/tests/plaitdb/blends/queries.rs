@@ -127,7 +127,13 @@ async fn queries_use_the_blend_however_they_are_spelled() {
         );
         assert_ne!(agreed(&connection, sql).await, "[]", "{sql}");
         let before = short_statements(&connection).await;
-connection.prepare(sql).await.unwrap().query(&[]).await.unwrap();
+        connection
+            .prepare(sql)
+            .await
+            .unwrap()
+            .query(&[])
+            .await
+            .unwrap();
         assert_eq!(
             short_statements(&connection).await - before,
             i64::from(is_short),

@@ -1,0 +1,7 @@
+//! Map tables.
+
+mod speed;
+mod traffic;
+
+pub use speed::speed;
+pub use traffic::traffic;
