@@ -32,6 +32,7 @@ mod server;
 mod service;
 mod shared;
 mod socket;
+mod threads;
 
 pub use administrator::PASSWORD_FILE;
 pub use options::ServerOptions;

@@ -5,18 +5,16 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use plaitdb::{Database, Error, Result};
-use tokio::runtime::{Builder, Runtime};
+use plaitdb::{Database, Result};
 use tokio::task::JoinHandle;
 
 use crate::flight::Flight;
 use crate::listen::{accept_all, bind, load_tls};
 use crate::service::Service;
 use crate::socket::SocketFile;
+use crate::threads::{Lanes, Threads};
 use crate::{ServerOptions, administrator, http, postgres};
 
-/// Deep plans recurse, and the default for a spawned thread is only 2 MiB.
-const STACK_BYTES: usize = 16 << 20;
 /// How long a stopping server waits for clients to take its last words.
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -26,35 +24,7 @@ pub struct Server {
     addresses: [Option<SocketAddr>; 3],
     socket: Option<SocketFile>,
     tasks: Vec<JoinHandle<()>>,
-    _threads: [Threads; 2],
-}
-
-/// A runtime that may be dropped inside another.
-struct Threads(Option<Runtime>);
-
-impl Threads {
-    fn start(name: &str, options: &ServerOptions) -> Result<(Self, tokio::runtime::Handle)> {
-        let runtime = Builder::new_multi_thread()
-            .thread_name(name)
-            .worker_threads(options.threads)
-            // Each connection may be planning or waiting on one, and none may have to queue for it.
-            .max_blocking_threads(2 * options.max_connections + 512)
-            .thread_stack_size(STACK_BYTES)
-            .enable_all()
-            .build()
-            .map_err(|error| Error::io("start threads", &error))?;
-        let handle = runtime.handle().clone();
-        Ok((Self(Some(runtime)), handle))
-    }
-}
-
-impl Drop for Threads {
-    fn drop(&mut self) {
-        self.0
-            .take()
-            .into_iter()
-            .for_each(Runtime::shutdown_background);
-    }
+    _threads: Vec<Threads>,
 }
 
 impl Server {
@@ -76,8 +46,8 @@ impl Server {
         }
         // Queries have their own, so that none delays a short statement.
         let ((for_clients, clients), (for_queries, queries)) = (
-            Threads::start("plait-client", &options)?,
-            Threads::start("plait-query", &options)?,
+            Threads::start("plait-client", options.threads, &options)?,
+            Threads::start("plait-query", options.threads, &options)?,
         );
         let service = Arc::new(Service::new(
             database.clone(),
@@ -108,11 +78,15 @@ impl Server {
                 None
             }
         };
-        tasks.extend(
-            for_postgres.map(|listener| {
-                tokio::spawn(accept_all(service.clone(), listener, postgres::serve))
-            }),
-        );
+        let mut threads = vec![for_clients, for_queries];
+        if let Some(listener) = for_postgres {
+            let (more, lanes) = Lanes::start(&options)?;
+            threads.extend(more);
+            let serve = move |service, arrival| {
+                lanes.serve(arrival, |arrival| postgres::serve(service, arrival))
+            };
+            tasks.push(tokio::spawn(accept_all(service.clone(), listener, serve)));
+        }
         tasks.extend(for_flight.map(|listener| {
             tokio::spawn(accept_all(service.clone(), listener, move |_, arrival| {
                 flight.clone().accept(arrival)
@@ -126,7 +100,7 @@ impl Server {
             addresses,
             socket,
             tasks,
-            _threads: [for_clients, for_queries],
+            _threads: threads,
         })
     }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -34,6 +34,8 @@ pub(crate) struct Service {
     pub stopping: watch::Sender<bool>,
     /// By connection id.
     pub cancel_keys: Mutex<HashMap<i32, CancelKey>>,
+    /// The id of the connection that was last told to go on.
+    pub last_answered: AtomicU64,
     queries: Handle,
     places: Arc<Semaphore>,
     /// Makes up the salts of users who do not exist.
@@ -79,6 +81,7 @@ impl Service {
             metrics: Metrics::default(),
             stopping: watch::Sender::new(false),
             cancel_keys: Mutex::default(),
+            last_answered: AtomicU64::new(0),
             queries,
             decoy_key: random_bytes()?,
         })

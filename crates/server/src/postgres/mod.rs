@@ -7,6 +7,7 @@ mod copy_rows;
 mod decode;
 mod encode;
 mod extended;
+mod linger;
 mod numeric;
 mod results;
 mod simple;
@@ -20,6 +21,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::BufMut;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use plaitdb::internal::{self, REPORTED_SETTINGS, Settings, mentions_secret, setting};
 use plaitdb::{Error, Result, SqlState, TransactionOptions, TransactionStatus};
 use tokio::time::timeout;
@@ -111,10 +114,12 @@ impl Backend {
             reported: Default::default(),
             connection,
         };
+        // In a set, they are polled only when they have been woken, and not for each message.
+        let mut endings =
+            FuturesUnordered::from_iter([presence.terminated().boxed(), service.stopped().boxed()]);
         let outcome = tokio::select! {
             biased;
-            () = presence.terminated() => Err(shutting_down()),
-            () = service.stopped() => Err(shutting_down()),
+            _ = endings.next() => Err(shutting_down()),
             outcome = backend.converse() => outcome,
         };
         presence.terminate();
@@ -126,10 +131,8 @@ impl Backend {
         let mut skips_to_sync = false;
         self.become_ready().await?;
         loop {
-            let (kind, fields) = self
-                .wire
-                .read(self.status() != TransactionStatus::Idle)
-                .await?;
+            let is_holding = self.wire.peek().is_none() && self.status() != TransactionStatus::Idle;
+            let (kind, fields) = self.wire.read(is_holding).await?;
             match kind {
                 b'X' => return Ok(()),
                 b'S' => skips_to_sync = false,
@@ -243,6 +246,12 @@ impl Backend {
             }
         };
         self.wire.send(b'Z', |out| out.push(status));
+        // On one core, it would only keep the client from running.
+        if self.service.options.threads > 1 {
+            self.wire
+                .linger
+                .note_answer(self.connection.id(), &self.service.last_answered);
+        }
         self.wire.flush().await
     }
 

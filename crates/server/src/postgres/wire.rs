@@ -8,6 +8,7 @@ use plaitdb::{Error, Result, SqlState};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, Sleep};
 
+use super::linger::Linger;
 use crate::listen::Io;
 
 const READ_BYTES: usize = 16 << 10;
@@ -26,6 +27,7 @@ pub(super) struct Wire {
     timer: Pin<Box<Sleep>>,
     /// Set once the two sides can no longer agree on where a message starts.
     pub is_broken: bool,
+    pub linger: Linger,
 }
 
 pub(super) fn violation(message: impl Into<String>) -> Error {
@@ -67,6 +69,7 @@ impl Wire {
             patience: None,
             timer,
             is_broken: false,
+            linger: Linger::default(),
         }
     }
 
@@ -79,12 +82,8 @@ impl Wire {
         if self.input.capacity() - self.input.len() < READ_BYTES / 4 {
             self.input.reserve(READ_BYTES);
         }
-        let read = within(
-            &mut self.timer,
-            limit,
-            self.stream.read_buf(&mut self.input),
-        )
-        .await;
+        let read = self.linger.awaiting(self.stream.read_buf(&mut self.input));
+        let read = within(&mut self.timer, limit, read).await;
         read.and_then(|count| if count == 0 { Err(gone()) } else { Ok(()) })
             .inspect_err(|_| self.is_broken = true)
     }
