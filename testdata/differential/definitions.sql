@@ -99,3 +99,8 @@ SELECT k FROM (VALUES ('1.00000000000000000001'::numeric(30,20), 1), ('1'::numer
 SELECT k FROM (VALUES ('1.00000000000000000001'::numeric(30,20), 1), ('1'::numeric(30,20), 2), ('25'::numeric(30,20), 3)) v (x, k) WHERE x = ANY('{1.00000000000000000001}')
 SELECT k FROM (VALUES ('1.00000000000000000001'::numeric(30,20), 1), ('1'::numeric(30,20), 2), ('25'::numeric(30,20), 3)) v (x, k) WHERE x = ANY('{NULL, "2.5e1", -3}')
 SELECT k FROM (VALUES ('1.00000000000000000001'::numeric(30,20), 1), ('1'::numeric(30,20), 2), ('25'::numeric(30,20), 3)) v (x, k) WHERE x = ANY('{}')
+-- Names that other grammars reserve for indexes.
+CREATE TABLE pairs (key text, index integer, spatial integer, PRIMARY KEY (key))
+ALTER TABLE pairs ADD fulltext text
+INSERT INTO pairs (key, index, spatial, fulltext) VALUES ('a', 1, 2, 'b')
+SELECT key, index, spatial, fulltext FROM pairs WHERE (index = 1)

@@ -253,6 +253,21 @@ fn converted(values: &ArrayRef, wanted: &DataType) -> plaitdb::Result<ArrayRef> 
     )
 }
 
+pub(crate) fn converted_batch(batch: &RecordBatch, wanted: &SchemaRef) -> Fallible<RecordBatch> {
+    let columns = batch
+        .columns()
+        .iter()
+        .zip(wanted.fields())
+        .map(|(values, field)| converted(values, field.data_type()));
+    let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+    Ok(RecordBatch::try_new_with_options(
+        wanted.clone(),
+        columns.collect::<Result<_, _>>()?,
+        &options,
+    )
+    .map_err(Error::from)?)
+}
+
 /// A stream of `batches`, converted to `schema`.
 pub(crate) fn capsule_of(
     py: Python<'_>,
@@ -261,23 +276,10 @@ pub(crate) fn capsule_of(
 ) -> PyResult<Bound<'_, PyCapsule>> {
     let wanted = schema.clone();
     let mut next = move || {
-        let Some(batch) = batches.next().transpose()? else {
-            return Ok(None);
-        };
-        let columns = batch
-            .columns()
-            .iter()
-            .zip(wanted.fields())
-            .map(|(values, field)| converted(values, field.data_type()));
-        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        Ok(Some(
-            RecordBatch::try_new_with_options(
-                wanted.clone(),
-                columns.collect::<Result<_, _>>()?,
-                &options,
-            )
-            .map_err(Error::from)?,
-        ))
+        batches
+            .next()
+            .map(|batch| converted_batch(&batch?, &wanted))
+            .transpose()
     };
     // The interface carries an error as a C string.
     let failure =

@@ -15,6 +15,7 @@ use crate::cursor::Cursor;
 use crate::errors::{Fallible, guarded, refuse};
 use crate::frames::{Frame, quoted};
 use crate::function::{Definition, Routine, ScalarFunction};
+use crate::memory::SharedMemory;
 use crate::placeholders::Statements;
 use crate::process::{Process, Unforked};
 use crate::provider::Table;
@@ -42,6 +43,7 @@ struct Options {
     threads: Option<usize>,
     create: bool,
     progress: bool,
+    shared: Option<Py<SharedMemory>>,
 }
 
 impl Options {
@@ -67,10 +69,11 @@ impl Options {
         if let Some(text) = self.buffer_pool {
             options = options.buffer_pool_bytes(size(&text)?);
         }
-        Ok(Target::Directory(
-            self.path,
-            self.threads.into_iter().fold(options, OpenOptions::threads),
-        ))
+        let options = self.threads.into_iter().fold(options, OpenOptions::threads);
+        Ok(match self.shared {
+            Some(memory) => Target::Shared(memory.get().host(options)?),
+            None => Target::Directory(self.path, options),
+        })
     }
 }
 
@@ -173,7 +176,7 @@ impl Connection {
         ))
     }
 
-    /// Runs a statement for each set of parameters. Outside a transaction it changes all or nothing.
+    /// Runs a statement for each set of parameters. It changes all or nothing.
     fn executemany(
         this: &Bound<'_, Self>,
         sql: &str,

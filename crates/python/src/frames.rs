@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use plaitdb::datafusion::arrow::array::{RecordBatch, RecordBatchReader};
-use plaitdb::datafusion::arrow::datatypes::SchemaRef;
+use plaitdb::datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
 use plaitdb::datafusion::arrow::ffi_stream::{ArrowArrayStreamReader, FFI_ArrowArrayStream};
 use plaitdb::datafusion::common::TableReference;
 use plaitdb::datafusion::datasource::MemTable;
@@ -13,7 +13,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 use tokio::sync::mpsc;
 
-use crate::arrow_stream::Rows;
+use crate::arrow_stream::{Rows, converted_batch};
 use crate::errors::{Fallible, guarded};
 use crate::session::Session;
 use crate::waiting::{OnSignal, call_back};
@@ -38,6 +38,19 @@ pub(crate) fn quoted(name: &str) -> String {
         .map(|part| quote_identifier(part))
         .collect::<Vec<_>>()
         .join(".")
+}
+
+/// So that a time has the same date and hour as when it is stored.
+fn in_utc(schema: &Schema) -> SchemaRef {
+    let relabelled = |field: &FieldRef| match field.data_type() {
+        DataType::Timestamp(unit, Some(_)) => Arc::new(
+            Field::clone(field).with_data_type(DataType::Timestamp(*unit, Some("+00:00".into()))),
+        ),
+        _ => field.clone(),
+    };
+    Arc::new(Schema::new(
+        schema.fields().iter().map(relabelled).collect::<Fields>(),
+    ))
 }
 
 impl Frame {
@@ -92,8 +105,9 @@ impl Frame {
 
     /// Call it without the GIL, like the others below.
     pub(crate) fn register(self, session: &Session, name: &str) -> Fallible<()> {
-        let schema = self.schema.clone();
-        let batches = self.slices().collect::<Fallible<Vec<_>>>()?;
+        let schema = in_utc(&self.schema);
+        let batches = self.slices().map(|batch| converted_batch(&batch?, &schema));
+        let batches = batches.collect::<Fallible<Vec<_>>>()?;
         session.locally("register", |connection| {
             let ways = connection
                 .session_context()

@@ -11,6 +11,7 @@ mod errors;
 mod foreign;
 mod frames;
 mod function;
+mod memory;
 mod placeholders;
 mod process;
 mod provider;
@@ -37,8 +38,8 @@ fn run_command(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
 mod _native {
     #[pymodule_export]
     use super::{
-        arrow_stream::Rows, connection::Connection, cursor::Cursor, process::disown_after_fork,
-        provider::Table, run_command,
+        arrow_stream::Rows, connection::Connection, cursor::Cursor, memory::SharedMemory,
+        process::disown_after_fork, provider::Table, run_command,
     };
 
     #[pymodule_export]

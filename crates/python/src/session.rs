@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, ReentrantMutex, ReentrantMutexGuard};
 use plaitdb::internal::split_statements;
 use plaitdb::{Error, OpenOptions, ScalarValue, SqlState, TransactionStatus};
+use plaitdb_client::internal::Host;
 use plaitdb_client::{Connection, Monitor};
 use pyo3::exceptions::PyRuntimeWarning;
 use pyo3::prelude::*;
@@ -21,6 +22,7 @@ pub(crate) enum Target {
         password: Option<String>,
     },
     Directory(std::path::PathBuf, OpenOptions),
+    Shared(Box<dyn Host>),
 }
 
 pub(crate) struct Session {
@@ -79,6 +81,7 @@ impl Session {
                     Connection::connect(&url, password.as_deref()).await
                 }
                 Target::Directory(path, options) => process.owners.open(&path, options).await,
+                Target::Shared(host) => Connection::through(host).await,
             }
         })?;
         waiter.monitor = connection.monitor();
@@ -208,12 +211,29 @@ impl Session {
         work: impl FnOnce() -> Fallible<T>,
     ) -> Fallible<T> {
         let _thread = self.state()?.thread;
-        if self.status()? != TransactionStatus::Idle {
-            return work();
+        match self.status()? {
+            TransactionStatus::Idle => {}
+            TransactionStatus::Open => return self.after_savepoint(work),
+            _ => return work(),
         }
         let outcome = self.run("BEGIN", &[]).and_then(|_| guarded(work));
         let ended = self.end_transaction(outcome.is_ok());
         outcome.and_then(|result| ended.map(|()| result))
+    }
+
+    /// An error in Python does not fail the transaction, which could then commit half of the work.
+    fn after_savepoint<T>(self: &Arc<Self>, work: impl FnOnce() -> Fallible<T>) -> Fallible<T> {
+        self.run("SAVEPOINT plaitdb_whole", &[])?;
+        let outcome = guarded(work);
+        if self.status()? != TransactionStatus::Open {
+            return outcome;
+        }
+        let undone = match outcome {
+            Ok(_) => Ok(()),
+            Err(_) => self.run("ROLLBACK TO plaitdb_whole", &[]).map(drop),
+        };
+        let released = undone.and_then(|()| self.run("RELEASE plaitdb_whole", &[]));
+        outcome.and_then(|result| released.map(|_| result))
     }
 
     /// Runs `work` on the connection, if the database is in this process.

@@ -225,3 +225,11 @@ def test_part_of_a_result_never_passes_for_the_whole(con):
     for _ in range(2):
         with pytest.raises(plaitdb.DataError):
             cursor.fetchall()
+
+
+def test_a_failed_executemany_leaves_nothing_in_a_transaction(con):
+    with con.transaction():
+        con.executemany("INSERT INTO t VALUES (?)", [(3,)])
+        with pytest.raises(plaitdb.Error):
+            con.executemany("INSERT INTO t VALUES (?)", [*zip(range(4, 3000)), (object(),)])
+    assert ids(con) == [1, 2, 3]

@@ -209,3 +209,36 @@ def test_a_table_in_the_datafusion_package(local):
     found = context.sql("SELECT note FROM mine WHERE id > 7 AND id % 2 = 0 ORDER BY id")
     assert found.to_pydict() == {"note": ["8", "10"]}
     assert context.sql("SELECT count(*) AS n FROM mine").to_pydict() == {"n": [10]}
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        pl.DataFrame({"a": [object()]}),
+        pd.DataFrame({"a": [1, 1, 2]}).groupby("a").a.count(),
+        pd.DataFrame({"a": pd.period_range("2020-01", periods=2, freq="M")}),
+        pd.DataFrame({"a": [None, time(1, tzinfo=ZoneInfo("Etc/GMT-3"))]}),
+    ],
+)
+def test_what_would_be_lost_is_refused(local, frame):
+    with pytest.raises(plaitdb.DataError, match="cannot be read"):
+        local.create_table("t", frame)
+
+
+def test_a_registered_time_has_the_date_of_a_stored_one(local):
+    frame = pd.DataFrame({"index": [pd.Timestamp("2020-01-01 23:00", tz="America/New_York")]})
+    local.register("seen", frame)
+    local.create_table("kept", frame.set_index("index", drop=False))
+    for table in ("seen", "kept"):
+        assert local.execute(f"SELECT index::date FROM {table}").fetchall() == [(date(2020, 1, 2),)]
+
+
+def test_a_frame_that_was_rolled_back_hides_no_table(server):
+    with server.connect() as con:
+        with pytest.raises(KeyError), con.transaction():
+            con.register("t", pl.Series("a", [1]))
+            con.register("t", pl.Series("a", [2]))
+            raise KeyError
+        con.execute("CREATE TABLE t (a integer)")
+        with pytest.raises(plaitdb.ProgrammingError, match="already exists"):
+            con.register("t", pl.Series("a", [1]))

@@ -106,3 +106,11 @@ def test_jupysql(output_of):
         print(found, plaitdb.connect("db").sql("SELECT * FROM t").fetchall())
     """
     assert "[(42,)] [(6,)]" in output_of(script)[0]
+
+
+def test_each_checkout_has_its_own_transaction(engine):
+    pd.DataFrame({"a": [1]}).to_sql("t", engine)
+    with engine.begin() as connection:
+        connection.exec_driver_sql("INSERT INTO t VALUES (1, 2)")
+        assert sa.inspect(engine).get_table_names() == ["t"]
+    assert sorted(pd.read_sql("t", engine)["index"]) == [0, 1]

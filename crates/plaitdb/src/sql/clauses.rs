@@ -1,5 +1,6 @@
 //! Respells the clauses of PostgreSQL that the parser lacks, as ones that it has.
 
+use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
@@ -54,7 +55,26 @@ pub(super) fn rewind(parser: &mut Parser, start: usize) {
     }
 }
 
+/// Where a column's definition may start, the parser takes these for MySQL's indexes.
+fn free_column_names(tokens: &mut [TokenWithSpan]) {
+    use Keyword::{FULLTEXT, INDEX, KEY, SPATIAL};
+    let mut may_be_column = false;
+    for TokenWithSpan { token, .. } in tokens {
+        match token {
+            Token::Whitespace(_) => continue,
+            Token::Word(word)
+                if may_be_column && matches!(word.keyword, INDEX | KEY | FULLTEXT | SPATIAL) =>
+            {
+                word.keyword = Keyword::NoKeyword
+            }
+            _ => {}
+        }
+        may_be_column = matches!(token, Token::LParen | Token::Comma) || is_word(token, "ADD");
+    }
+}
+
 pub(super) fn respell_clauses(mut tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
+    free_column_names(&mut tokens);
     for at in 0.. {
         let Some(first) = tokens.get(at).map(|token| &token.token) else {
             break;

@@ -29,6 +29,7 @@ class Options(NamedTuple):
     threads: int | None
     create: bool
     progress: bool
+    shared: _native.SharedMemory | None
 
 
 def connect(
@@ -54,7 +55,8 @@ def connect(
         create: With False, a missing directory is an error.
         progress: Whether long statements draw a bar. The default is to in a terminal or notebook.
     """
-    path = os.fsdecode(database)
+    shared = database if isinstance(database, _native.SharedMemory) else None
+    path = ":memory:" if shared else os.fsdecode(database)
     is_url = "://" in path
     if not path or (is_url and not path.startswith("plait://")):
         message = "the database must be a directory, :memory: or a URL that starts with plait://"
@@ -68,6 +70,7 @@ def connect(
         threads=threads,
         create=create,
         progress=_progress.has_viewer() if progress is None else progress,
+        shared=shared,
     )
     connection = Connection(options)
     _process.watch(connection, None if is_url or path == ":memory:" else path)
@@ -155,8 +158,10 @@ class Connection(_native.Connection):
         if self._is_local:
             return self._register(name, source)
         quoted = self._quoted(name)
-        is_stored = "SELECT to_regclass(?) IS NOT NULL"
-        if quoted not in self._copies and self.execute(is_stored, [quoted]).fetchone() == (True,):
+        exists = "SELECT to_regclass(?) IS NOT NULL, to_regclass(?) IS NOT NULL"
+        copy = f"pg_temp.{quoted}" if quoted in self._copies else None
+        # A rollback may have taken the copy away.
+        if self.execute(exists, [quoted, copy]).fetchone() == (True, False):
             raise _errors.for_sqlstate("42P07", f"relation {quoted} already exists")
         self._store(name, source, "CREATE OR REPLACE TEMP TABLE")
         self._copies.add(quoted)
@@ -229,6 +234,8 @@ class Connection(_native.Connection):
         from plaitdb import _functions
 
         types = _functions.parameter_types(aggregate.step, parameters, skipped=1)
+        if types == []:
+            raise TypeError("an aggregate's step must take at least one argument")
         result = _functions.return_type(aggregate.finalize, returns)
         flags = (True, takes_nulls, False, True)
         self._define(_functions.Definition(name.lower(), aggregate, types, result, *flags))

@@ -84,7 +84,7 @@ def _unless_numpy_holds(column: Any, pandas: Any, pyarrow: Any) -> Any:
 def stream_of(frame: Any) -> object:
     """A capsule with the frame's rows."""
     pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
-    if pandas and isinstance(frame, pandas.Series):
+    if any(module and isinstance(frame, module.Series) for module in (pandas, polars)):
         frame = frame.to_frame()
     if polars and isinstance(frame, polars.LazyFrame):
         frame = frame.collect()
@@ -100,6 +100,8 @@ def stream_of(frame: Any) -> object:
 
 def _typed(kind: Any, polars: Any) -> Any:
     """Polars exports its Null type with a buffer that Arrow's own reader refuses."""
+    if kind == polars.Object:
+        raise _unreadable("a column of Python objects has no SQL type")
     if isinstance(kind, polars.List):
         return polars.List(_typed(kind.inner, polars))
     if isinstance(kind, polars.Struct):
@@ -107,13 +109,30 @@ def _typed(kind: Any, polars: Any) -> Any:
     return polars.String if kind == polars.Null else kind
 
 
+def _unreadable(cause: str) -> Exception:
+    return for_sqlstate("22000", f"the frame cannot be read: {cause}")
+
+
+def _with_index(frame: Any) -> Any:
+    """An index with a name is data, as after a groupby. One without only numbers the rows."""
+    names = [name for name in frame.index.names if name is not None]
+    for name in filter(frame.columns.__contains__, names):
+        if not frame.index.get_level_values(name).equals(frame.set_index(name).index):
+            raise _unreadable(f'the index and a different column are both named "{name}"')
+    levels = [name for name in names if name not in frame.columns]
+    return frame.reset_index(level=levels) if levels else frame
+
+
 def _from_pandas(frame: Any) -> Any:
-    pyarrow = library("pyarrow")
-    # An index with a name is data, as after a groupby. One without only numbers the rows.
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    frame = (frame.reset_index(level=levels) if levels else frame).rename(columns=str)
+    pyarrow, frame = library("pyarrow"), _with_index(frame).rename(columns=str)
     try:
-        return pyarrow.Table.from_pandas(frame, preserve_index=False)
-    except (pyarrow.ArrowException, ValueError, OverflowError) as error:
-        causes = "; ".join(map(str, error.args))
-        raise for_sqlstate("22000", f"the frame cannot be read: {causes}") from error
+        table = pyarrow.Table.from_pandas(frame, preserve_index=False)
+    except (pyarrow.ArrowException, ValueError, OverflowError, TypeError) as error:
+        raise _unreadable("; ".join(map(str, error.args))) from error
+    for field in table.schema:
+        if getattr(field.type, "extension_name", None) == "pandas.period":
+            raise _unreadable(f'"{field.name}" has periods: convert them with to_timestamp()')
+        is_time = pyarrow.types.is_time(field.type)
+        if is_time and any(getattr(time, "tzinfo", None) for time in frame[field.name]):
+            raise _unreadable(f'"{field.name}" has times of day with a zone, which would be lost')
+    return table

@@ -14,12 +14,14 @@ VERSION: str
 def run_command(arguments: Sequence[str]) -> int: ...
 def disown_after_fork() -> None: ...
 
+class SharedMemory: ...
+
 class Connection:
     def __new__(cls, options: _connection.Options) -> Any: ...
     def execute(self, sql: str, parameters: Parameters | None = None) -> Cursor:
         """Runs a statement on a new cursor. A sequence fills `?` or `$1`, and a mapping `:name`."""
     def executemany(self, sql: str, parameters: Iterable[Parameters]) -> Cursor:
-        """Runs a statement for each set of parameters. Outside a transaction, all or nothing."""
+        """Runs a statement for each set of parameters. It changes all or nothing."""
     def cursor(self) -> Cursor:
         """A new cursor, which shares this connection's transaction."""
     def commit(self) -> None:

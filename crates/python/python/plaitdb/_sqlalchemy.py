@@ -3,12 +3,13 @@
 from typing import Any
 from urllib.parse import quote, urlencode
 
-from sqlalchemy import exc, pool
+from sqlalchemy import exc
 from sqlalchemy.dialects.postgresql.base import PGDialect, PGExecutionContext
 from sqlalchemy.dialects.postgresql.pg_catalog import INT2VECTOR
 from sqlalchemy.engine import URL
 
 import plaitdb
+from plaitdb._native import SharedMemory
 
 LEVELS = ("SERIALIZABLE", "REPEATABLE READ", "READ COMMITTED", "AUTOCOMMIT")
 OPTIONS: dict[str, Any] = {"memory": str, "buffer_pool": str, "threads": int}
@@ -58,13 +59,7 @@ class Dialect(PGDialect):
     def import_dbapi(cls) -> Any:
         return plaitdb
 
-    @classmethod
-    def get_pool_class(cls, url: URL) -> type[pool.Pool]:
-        # Each connection to memory would be a database of its own.
-        is_memory = not url.host and url.database in (None, "", ":memory:")
-        return pool.StaticPool if is_memory else pool.QueuePool
-
-    def create_connect_args(self, url: URL) -> tuple[list[str], dict[str, Any]]:
+    def create_connect_args(self, url: URL) -> tuple[list[Any], dict[str, Any]]:
         if url.host:
             host = f"[{url.host}]" if ":" in url.host else url.host
             place = f"{quote(url.username or 'admin', safe='')}@{host}"
@@ -76,7 +71,8 @@ class Dialect(PGDialect):
                 f"the option {min(unknown)!r} is not one of {', '.join(OPTIONS)}"
             )
         options = {name: OPTIONS[name](value) for name, value in url.query.items()}
-        return [url.database or ":memory:"], options
+        is_memory = url.database in (None, "", ":memory:")
+        return [SharedMemory() if is_memory else url.database], options
 
     def get_isolation_level_values(self, dbapi_conn: Any) -> Any:
         return LEVELS
