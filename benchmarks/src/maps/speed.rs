@@ -143,10 +143,8 @@ pub async fn speed(setup: &Setup, maps: u64) -> Result<()> {
         Target::AtMost(12.0),
     );
 
-    let (table, random) = (
-        database.connect().map_table("maps")?,
-        &mut StdRng::seed_from_u64(1),
-    );
+    let connection = database.connect();
+    let (table, random) = (connection.map_table("maps")?, &mut StdRng::seed_from_u64(1));
     for (name, whole_rows) in [("read a cell", false), ("scan a row", true)] {
         let mut times = [Vec::new(), Vec::new()];
         for run in 0..=setup.runs {

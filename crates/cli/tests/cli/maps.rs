@@ -71,9 +71,27 @@ fn commands_insert_query_join_and_sort() {
 fn bad_input_is_named_and_changes_nothing() {
     let sandbox = &Sandbox::new();
     sandbox.write("bad.csv", "a,b,c,1\n\na,b,c,soon\n");
+    sandbox.write(
+        "inches.csv",
+        "\"a\"\"\",\"b\",c,1\na,5\" pipe,1,2\nc,6\" pipe,1,2\n",
+    );
+    sandbox.write(
+        "clashes.csv",
+        "a,k,1,1\na,x,1,1\na,x_left,1,1\nb,k,1,1\nb,x,1,1\nc,m,1,1\nc:c,m,1,1\n",
+    );
+    output(sandbox, "batchinsert clashes.csv 2 clashes");
     output(sandbox, "mapinsert r c v 1 2 t");
     for (line, message) in [
         ("batchinsert bad.csv 1 t", "bad.csv, line 3"),
+        ("batchinsert inches.csv 1 t", "inches.csv, line 2"),
+        (
+            "rowjoin clashes clashes out k",
+            "two columns named \"x_left\"",
+        ),
+        (
+            "rowjoin clashes clashes out m",
+            "both be labelled \"c:c:c\"",
+        ),
         ("batchinsert absent.csv 1 t", "absent.csv"),
         ("batchinsert bad.csv 6 t", "from 1 to 5"),
         ("getcounts t 5", "the minimum is 128"),

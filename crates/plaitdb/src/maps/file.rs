@@ -76,6 +76,17 @@ pub(super) fn csv_options() -> CsvOptions {
     }
 }
 
+/// COPY lets a quote open anywhere, which here would swallow the lines up to the next.
+fn has_stray_quote(record: &[u8]) -> bool {
+    let mut unquoted = record.split(|byte| *byte == b'"').step_by(2).peekable();
+    while let Some(before) = unquoted.next().filter(|_| unquoted.peek().is_some()) {
+        if before.last().is_some_and(|last| *last != b',') {
+            return true;
+        }
+    }
+    false
+}
+
 /// Shows each map's labels, time and value. Returns the order of the fields, and whether a header has said it.
 pub(super) fn read(
     path: &Path,
@@ -109,6 +120,14 @@ pub(super) fn read(
                 .map_err(|error| at(offset, error))?
             {
                 break;
+            }
+            if has_stray_quote(&bytes[offset..records.offset().min(bytes.len())]) {
+                return Err(at(
+                    offset,
+                    bad_format(
+                        "a field that has a quote must be in quotes, with that quote doubled",
+                    ),
+                ));
             }
             let field = |position: usize| fields[position].as_deref().unwrap_or_default();
             if (0..fields.len()).all(|position| field(position).trim().is_empty()) {

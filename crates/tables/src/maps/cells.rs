@@ -9,6 +9,7 @@ use super::key::{CELL_PARTS, Encoded, Part, cut_value, encoded, join, malformed,
 use crate::catalog::{MapDefinition, MapLayout, TableDefinition};
 use crate::error::SqlResult;
 use crate::session::Step;
+use crate::sorting::Feed;
 use crate::write::Writer;
 
 /// Those in whose trees a cell can be looked up. The first stands for the directory.
@@ -136,12 +137,14 @@ impl Writer<'_> {
         Ok(cell.versions(&self.latest(cell.table)?)?)
     }
 
+    /// With `later`, the entry of the layout's own tree goes there.
     pub(super) fn add_version(
         &mut self,
         cell: &Cell,
         layout: MapLayout,
         time: i64,
         value: &[u8],
+        later: &mut Option<Feed>,
     ) -> Step<()> {
         let (storage, encoded_time) =
             (&mut self.work.storage, encoded(Datum::Integer(time.into())));
@@ -162,12 +165,11 @@ impl Writer<'_> {
             } else {
                 (Vec::new(), value)
             };
-            storage.entry_put(
-                cell.table,
-                cell.map.tree(layout),
-                &cell.key_in(parts_of(layout), &encoded_time, &prefix),
-                rest,
-            )?;
+            let key = cell.key_in(parts_of(layout), &encoded_time, &prefix);
+            match later {
+                Some(entries) => entries.push(&key, &[], rest)?,
+                None => storage.entry_put(cell.table, cell.map.tree(layout), &key, rest)?,
+            }
             prefix
         };
         if is_listed(layout) {

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use plaitdb_functions::Error;
+use plaitdb_functions::{Error, SqlState};
 use plaitdb_storage::{Datum, Direction, KeyRange, Keys, RowId, TableView};
 
 use super::key::{Map, MapOrder, MapRef, Part, encoded};
@@ -106,6 +106,20 @@ impl Ranking {
     }
 }
 
+/// `a:b` with `c` has the same label as `a` with `b:c`.
+fn refuse_repeated_labels(mut labels: Sorted) -> Result<(), Error> {
+    while let Some(label) = labels.peek().map(|parts| parts.first.to_vec()) {
+        labels.advance()?;
+        if labels.peek_with(&label).is_some() {
+            let label = String::from_utf8_lossy(&Keys::bytes_of(&label)).into_owned();
+            return Err(SqlState::UNIQUE_VIOLATION.error(format!(
+                "two pairs of rows would both be labelled \"{label}\""
+            )));
+        }
+    }
+    Ok(())
+}
+
 impl Writer<'_> {
     fn ranked_rows(
         &self,
@@ -149,6 +163,10 @@ impl Writer<'_> {
             self.ranked_rows(right, column, order)?,
             0,
         );
+        let mut ambiguous = Feed::new(
+            self.store(),
+            self.tables().limits.memory_bytes / SORTS_AT_ONCE / 4,
+        );
         while let Some(value) = lefts.peek().map(|parts| parts.first.to_vec()) {
             let mut partners = Keys::default();
             while let Some(parts) = rights.peek().filter(|parts| *parts.first <= *value) {
@@ -164,39 +182,44 @@ impl Writer<'_> {
                     self.whole_row(left, parts.rest)?
                 };
                 for partner in partners.iter() {
-                    self.put_pair([&own, &self.whole_row(right, partner)?], out, column)?;
+                    let label =
+                        self.put_pair([&own, &self.whole_row(right, partner)?], out, column)?;
+                    if label.matches(':').count() > 1 {
+                        ambiguous.push(&encoded(Datum::Bytes(label.as_bytes())), &[], &[])?;
+                    }
                     count += 1;
                 }
                 lefts.advance()?;
             }
         }
+        refuse_repeated_labels(ambiguous.finish()?)?;
         Ok(count)
     }
 
+    /// Returns the new row's label.
     fn put_pair(
         &mut self,
         sides: [&[Map]; 2],
         out: &Arc<TableDefinition>,
         joined: &str,
-    ) -> Step<()> {
+    ) -> Step<String> {
         let label = sides
             .map(|maps| maps.first().map_or("", |map| &map.row))
             .join(":");
         let names = sides.map(|maps| maps.iter().map(|map| &*map.column).collect::<HashSet<_>>());
-        for (maps, others, suffix) in [
-            (sides[0], &names[1], "_left"),
-            (sides[1], &names[0], "_right"),
-        ] {
+        let is_renamed =
+            |name: &str| name != joined && names.iter().all(|side| side.contains(name));
+        for (maps, suffix) in sides.into_iter().zip(["_left", "_right"]) {
             for map in maps {
-                let column = [
-                    &*map.column,
-                    if map.column != joined && others.contains(&*map.column) {
-                        suffix
-                    } else {
-                        ""
-                    },
-                ]
-                .concat();
+                let mut column = map.column.clone();
+                if is_renamed(&column) {
+                    column.push_str(suffix);
+                    if !is_renamed(&column) && names.iter().any(|side| side.contains(&*column)) {
+                        let message =
+                            format!("row \"{label}\" would have two columns named \"{column}\"");
+                        return Err(SqlState::DUPLICATE_COLUMN.error(message).into());
+                    }
+                }
                 self.put_map(
                     out,
                     out.needed_map()?.options.layout,
@@ -206,7 +229,7 @@ impl Writer<'_> {
                 )?;
             }
         }
-        Ok(())
+        Ok(label)
     }
 
     /// Copies all maps, and has `out` remember the order of the rows' newest values in `column`. Returns the number of rows.

@@ -171,6 +171,15 @@ impl Writer<'_> {
                     .transaction
                     .locker
                     .try_lock(LockTarget::Table(table.id()), LockMode::EXCLUSIVE);
+            // Cells come by row, which is all over the trees that go by column.
+            let is_scattered =
+                maps.len() > 1 && matches!(layout, MapLayout::ByColumn | MapLayout::ByColumnAndRow);
+            let mut later = is_scattered.then(|| {
+                Feed::new(
+                    self.store(),
+                    self.tables().limits.memory_bytes / SORTS_AT_ONCE,
+                )
+            });
             let mut maps = maps.finish()?;
             if is_alone && self.outdated_view(&table)?.is_none() && self.has_no_maps(&table)? {
                 self.build_maps(&table, layout, maps)?;
@@ -179,8 +188,28 @@ impl Writer<'_> {
             let mut new = NewVersions::default();
             while new.read(&mut maps, table.needed_map()?.options.versions)? {
                 self.statement.control.check()?;
-                self.merge_versions(&table, layout, &new)?;
+                self.merge_versions(&table, layout, &new, &mut later)?;
             }
+            if let Some(entries) = later {
+                self.put_entries(&table, layout, entries.finish()?)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn put_entries(
+        &mut self,
+        table: &TableDefinition,
+        layout: MapLayout,
+        mut entries: Sorted,
+    ) -> Step<()> {
+        let tree = table.needed_map()?.tree(layout);
+        while let Some(entry) = entries.peek() {
+            self.statement.control.check()?;
+            self.work
+                .storage
+                .entry_put(table.id(), tree, entry.both, entry.rest)?;
+            entries.advance()?;
         }
         Ok(())
     }
@@ -190,6 +219,7 @@ impl Writer<'_> {
         table: &TableDefinition,
         layout: MapLayout,
         new: &NewVersions,
+        later: &mut Option<Feed>,
     ) -> Step<()> {
         let cell = Cell::new(table, &new.cell)?;
         let old = self.lock_cell(&cell)?;
@@ -222,7 +252,7 @@ impl Writer<'_> {
         new.versions
             .iter()
             .filter(|(time, _)| *time >= oldest)
-            .try_for_each(|(time, value)| self.add_version(&cell, layout, *time, value))
+            .try_for_each(|(time, value)| self.add_version(&cell, layout, *time, value, later))
     }
 
     /// Removes one version of a cell, or all. Returns how many there were. The table must be open, and here.
