@@ -5,7 +5,7 @@ import pytest
 @pytest.fixture
 def pages(con):
     con.execute('CREATE MAP TABLE "Pages" WITH (versions = 2)')
-    pages = con.map_table("Pages")
+    pages = con.map_table('"Pages"')
     for row, column, time in [("b", "x", 1), ("b", "x", 4), ("b", "x", 2), ("a'", "y", 3)]:
         pages.put(row, column, time, f"v{time}")
     return pages
