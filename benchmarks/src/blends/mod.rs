@@ -204,7 +204,8 @@ impl Bench {
 
     /// The sum of what it has read, and the seconds for the pages when cold and then again.
     async fn browse(&self, side: Side, pages: &[Page]) -> Result<(i64, [f64; 2])> {
-        let mut database = None;
+        // Prepared statements end with their connection.
+        let (mut database, mut connection) = (None, None);
         let (browser, files) = match side {
             Side::Blends | Side::Indexes => {
                 let name = if side == Side::Blends {
@@ -213,7 +214,8 @@ impl Bench {
                     "indexes"
                 };
                 (
-                    Browser::plait(&database.insert(self.open(name)?).connect()).await?,
+                    Browser::plait(connection.insert(database.insert(self.open(name)?).connect()))
+                        .await?,
                     self.workspace.path(name),
                 )
             }
