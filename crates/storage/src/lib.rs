@@ -39,7 +39,7 @@ mod vector;
 
 pub use column::{ColumnStats, Scalar, VECTOR_ROWS};
 pub use datum::Datum;
-pub use row::{EncodedRows, RowWriter};
+pub use row::{Packer, Packs, RowWriter};
 pub use schema::{ColumnSpec, TableSchema};
 pub use segment::SEGMENT_ROWS;
 pub use vector::{Predicate, Vector};

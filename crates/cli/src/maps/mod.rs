@@ -203,7 +203,8 @@ fn perform(
                 (None, false) => "the default; a header or --columns can say otherwise",
             };
             note(format_args!(
-                "Inserted {count} maps, read as {order} ({reason})"
+                "Inserted {}, read as {order} ({reason})",
+                so_many(count, "map")
             ));
         }
         Command::MapInsert {
@@ -257,8 +258,8 @@ fn perform(
             ..
         } => {
             note(format_args!(
-                "Wrote {} rows",
-                commands.join([table1, table2], out, column, values)?
+                "Wrote {}",
+                so_many(commands.join([table1, table2], out, column, values)?, "row")
             ));
         }
         Command::RowSort {
@@ -269,8 +270,11 @@ fn perform(
             ..
         } => {
             note(format_args!(
-                "Wrote {} rows",
-                commands.sort(table, out, column, values, *direction == Direction::Desc)?
+                "Wrote {}",
+                so_many(
+                    commands.sort(table, out, column, values, *direction == Direction::Desc)?,
+                    "row"
+                )
             ));
         }
         Command::GetCounts { table, .. } => {
@@ -285,4 +289,8 @@ fn perform(
         }
     }
     Ok(())
+}
+
+fn so_many(count: u64, thing: &str) -> String {
+    format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
 }

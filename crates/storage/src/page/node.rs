@@ -182,6 +182,26 @@ impl Page {
         Err(low)
     }
 
+    /// The first slot from `start` on whose key is not below `key`. It is quickest for a near one.
+    pub(crate) fn position_from(&self, start: usize, key: &[u8]) -> usize {
+        let Some(suffix) = key.strip_prefix(self.prefix()) else {
+            return if key < self.prefix() {
+                start
+            } else {
+                self.count()
+            };
+        };
+        let (mut low, mut high, mut reach) = (start, self.count(), 1);
+        while low < high {
+            let middle = (low + reach).min((low + high) / 2);
+            match compare(self.suffix(middle), suffix) {
+                Ordering::Less => (low, reach) = (middle + 1, (reach * 4).min(high)),
+                _ => high = middle,
+            }
+        }
+        low
+    }
+
     /// Where the key would be if the keys were spread evenly, as row ids and most numbers are.
     /// Each step of a plain binary search misses the processor's cache.
     fn guess_slot(&self, suffix: &[u8]) -> Option<usize> {

@@ -5,7 +5,8 @@
 //! others, so a scan decodes only the columns and rows that it needs. The page that holds a row
 //! holds its checksum.
 
-mod copies;
+mod packer;
+mod packs;
 #[cfg(test)]
 mod tests;
 
@@ -15,7 +16,8 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, BooleanArray, Scalar};
 use arrow_buffer::Buffer;
 
-pub use copies::{EncodedRows, RowWriter};
+pub use packer::{Packer, RowWriter};
+pub use packs::Packs;
 
 use crate::column::tuple::{self, Fields, Tuple};
 use crate::column::{Rows, Span, ValueEncoder};
@@ -134,6 +136,15 @@ impl RowBlock {
     }
 }
 
+#[inline]
+fn tuple_of(schema: &TableSchema, bytes: &[u8], row: Span) -> Option<Tuple> {
+    let mut reader = Reader::new(row.of(bytes)?);
+    let fields = reader
+        .varint()
+        .filter(|fields| *fields <= schema.fields())?;
+    Tuple::read(bytes, row.skip(reader.position())?, fields)
+}
+
 /// A finished block of rows, from which columns are decoded.
 pub(crate) struct HeapRows {
     ids: Vec<RowId>,
@@ -145,15 +156,12 @@ pub(crate) struct HeapRows {
 
 impl HeapRows {
     pub(crate) fn new(schema: &TableSchema, block: RowBlock, source: Arc<Path>) -> Self {
-        let tuple_of = |span: &Span| {
-            let mut reader = Reader::new(span.of(&block.bytes)?);
-            let fields = reader
-                .varint()
-                .filter(|fields| *fields <= schema.fields())?;
-            Tuple::read(&block.bytes, span.skip(reader.position())?, fields)
-        };
         Self {
-            tuples: block.spans.iter().map(tuple_of).collect(),
+            tuples: block
+                .spans
+                .iter()
+                .map(|span| tuple_of(schema, &block.bytes, *span))
+                .collect(),
             ids: block.ids,
             bytes: Buffer::from_vec(block.bytes),
             source,

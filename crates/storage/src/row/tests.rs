@@ -1,14 +1,16 @@
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow_array::types::Int64Type;
-use arrow_array::{Array, Decimal128Array, Int64Array, ListArray, StringViewArray};
+use arrow_array::{Array, Decimal128Array, Int64Array, ListArray, StringViewArray, UInt32Array};
 use arrow_schema::DataType;
-use rand::SeedableRng;
+use arrow_select::take::take_arrays;
 use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 
 use super::*;
-use crate::Vector;
 use crate::column::testing::*;
+use crate::{Fetched, Vector};
 
 fn schema_for(columns: &[ArrayRef]) -> Arc<TableSchema> {
     let types: Vec<_> = columns
@@ -142,4 +144,81 @@ fn damaged_rows_give_valid_arrays_or_errors() {
         }
     }
     assert!(errors > 1000);
+}
+
+#[test]
+fn packs_hold_what_a_map_of_rows_would_and_survive_damage() {
+    let (rng, source) = (
+        &mut StdRng::seed_from_u64(8),
+        &Arc::from(Path::new("packs")),
+    );
+    for data_type in stored_types() {
+        let schema = schema_of(&[DataType::Int32, data_type.clone(), DataType::Utf8View]);
+        let all: Vec<_> = (schema.columns().iter())
+            .map(|column| random_array(rng, &column.data_type, 300))
+            .collect();
+        let picked = |rows: &BTreeMap<RowId, u32>| {
+            let positions = UInt32Array::from_iter_values(rows.values().copied());
+            Fetched {
+                ids: rows.keys().copied().collect(),
+                columns: take_arrays(&all, &positions, None).unwrap(),
+            }
+        };
+        let (mut model, mut stored) = (BTreeMap::new(), BTreeMap::<RowId, Vec<u8>>::new());
+        let read = |stored: &BTreeMap<RowId, Vec<u8>>| {
+            let mut packs = Packs::default();
+            stored
+                .iter()
+                .for_each(|(bound, pack)| packs.push(*bound, pack));
+            packs
+        };
+        for (added, lost_below) in [
+            (1, 0),
+            (200, 0),
+            (3, 0),
+            (0, 300),
+            (2, 0),
+            (40, 20),
+            (0, 600),
+            (5, 0),
+        ] {
+            let new: BTreeMap<_, _> = (0..added)
+                .map(|_| (RowId(rng.random_range(0..600)), rng.random_range(0..300)))
+                .collect();
+            let gone: Vec<_> = model
+                .keys()
+                .copied()
+                .filter(|id: &RowId| id.0 < lost_below || id.0 % 29 == added)
+                .collect();
+            let before = read(&stored);
+            let store = |bound, pack: Option<&[u8]>| match pack {
+                Some(pack) => drop(stored.insert(bound, pack.to_vec())),
+                None => drop(stored.remove(&bound).unwrap()),
+            };
+            before
+                .change(&schema, &gone, &picked(&new), source, store)
+                .unwrap();
+            model.retain(|id, _| !gone.contains(id));
+            model.extend(new);
+            let (found, expected) = (
+                read(&stored).decode(&schema, 1..3, source).unwrap(),
+                picked(&model),
+            );
+            assert_eq!(found.ids, expected.ids);
+            for (found, expected) in found.columns.iter().zip(&expected.columns[1..]) {
+                assert_same(found, expected, &data_type.to_string());
+            }
+        }
+        for _ in 0..50 {
+            let mut damaged = stored.clone();
+            damaged.values_mut().for_each(|pack| damage(rng, pack));
+            for column in read(&damaged)
+                .decode(&schema, 0..3, source)
+                .into_iter()
+                .flat_map(|rows| rows.columns)
+            {
+                column.to_data().validate_full().unwrap();
+            }
+        }
+    }
 }

@@ -91,7 +91,7 @@ impl TableView {
         let (tree, limit) = (entries.tree(), limit.max(1));
         let expected = limit.min(32);
         let (mut keys, mut values) = (
-            Keys::with_capacity(expected, 16),
+            Keys::with_capacity(expected, 32),
             Keys::with_capacity(expected, 32),
         );
         let (low, high) = (&range.low[..], range.high.as_deref());
@@ -103,6 +103,13 @@ impl TableView {
                 false => ControlFlow::Break(()),
             }
         })?;
+        if keys.len() < limit && self.snapshot.unseen(entries)?.is_nothing() {
+            range.clear();
+            return keys
+                .iter()
+                .zip(values.iter())
+                .try_for_each(|(key, value)| visit(key, value));
+        }
         let last = (keys.len() == limit).then(|| keys.get(limit - 1));
         let window = match (last, direction) {
             (None, _) => Window::new(low, high, direction),
@@ -148,6 +155,17 @@ impl TableView {
             (Direction::Backward, _) => range.high = Some(window.low().to_vec()),
         }
         Ok(())
+    }
+
+    /// Whether the tree surely has no entry. It is much quicker than a read that finds none.
+    pub fn is_index_empty(&self, index: TreeId) -> Result<bool> {
+        let entries = self.layout.index(index)?;
+        if !entries.tree().is_bare()? {
+            return Ok(false);
+        }
+        let mut window = Window::new(&[], None, Direction::Forward).at_most(1, usize::MAX);
+        self.snapshot.unseen(entries)?.fill(&mut window)?;
+        Ok(window.images().is_empty())
     }
 
     /// About how many entries the range has, committed or not.

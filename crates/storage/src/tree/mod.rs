@@ -118,15 +118,15 @@ impl Tree {
             Bound::Excluded(key) => Some([key, &[0]].concat()),
             Bound::Unbounded => Some(Vec::new()),
         };
-        let mut key = Vec::new();
+        let mut key = Vec::with_capacity(64);
         while let Some(start) = next.filter(|next| end.is_none_or(|end| &next[..] < end)) {
             self.core().health.check_open()?;
             let _structure = self.0.structure.read();
             let leaf;
             (leaf, next) = self.leaf_and_successor(&start)?;
             let page = leaf.read();
-            let position = |key| page.search(key).unwrap_or_else(|slot| slot);
-            for slot in position(&start)..end.map_or(page.count(), position) {
+            let first = page.search(&start).unwrap_or_else(|slot| slot);
+            for slot in first..end.map_or(page.count(), |end| page.position_from(first, end)) {
                 if self.visit_cell(&page, slot, &mut key, visit)?.is_break() {
                     return Ok(());
                 }
@@ -155,6 +155,14 @@ impl Tree {
             false => visit(key, value.bytes),
             true => visit(key, &self.whole_value(value)?),
         })
+    }
+
+    /// Whether its root is a leaf without a cell.
+    pub(crate) fn is_bare(&self) -> Result<bool> {
+        self.core().health.check_open()?;
+        let root = self.pin(PageId::ROOT)?;
+        let page = root.read();
+        Ok(page.kind() == Some(PageKind::Leaf) && page.count() == 0)
     }
 
     pub(crate) fn last_key(&self) -> Result<Option<Vec<u8>>> {
@@ -230,11 +238,14 @@ impl Tree {
 
     /// The leaf that covers `key`, and the least key that the next leaf covers.
     fn leaf_and_successor(&self, key: &[u8]) -> Result<(Arc<Frame>, Option<Vec<u8>>)> {
-        let mut successor = None;
+        let mut successor = None::<Vec<u8>>;
         let leaf = self.descend(|_, node| {
             let index = node.child_index(key);
             if index < node.count() {
-                successor = Some(node.cell(index).key());
+                let successor = successor.get_or_insert_with(|| Vec::with_capacity(64));
+                successor.clear();
+                successor.extend_from_slice(node.prefix());
+                successor.extend_from_slice(node.cell(index).suffix);
             }
             index
         })?;

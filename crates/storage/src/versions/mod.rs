@@ -216,6 +216,11 @@ impl Unseen<'_> {
         runs.filter(|run| run.may_be_missed_by(self.viewpoint))
     }
 
+    /// Whether nothing has changed in any tree. It may say no when that is so.
+    pub(crate) fn is_nothing(&self) -> bool {
+        self.state.runs.is_empty() && self.state.recent.images.is_empty()
+    }
+
     /// Fills `window` with the entries that have changed, as they were.
     pub(crate) fn fill(&self, window: &mut Window) -> Result<()> {
         for run in self.runs() {

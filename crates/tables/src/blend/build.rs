@@ -1,9 +1,9 @@
 //! Builds a blend's tree in bounded memory, by one merge join for each node and a last sort.
 
 use plaitdb_functions::Error;
-use plaitdb_storage::{IndexBuilder, Keys, RowId, RowWriter};
+use plaitdb_storage::{IndexBuilder, Keys, Packer, RowId, RowWriter};
 
-use super::layout::{mark_key, node_key};
+use super::layout::{mark_key, node_key, pack_key};
 use crate::catalog::Blend;
 use crate::index::{IndexKeys, for_each_vector};
 use crate::session::{Pause, Step};
@@ -209,7 +209,7 @@ impl Build<'_> {
             built.push_entry(mark.both, &[])?;
             entries.advance()?;
         }
-        let mut unreported = 0;
+        let (mut unreported, mut packer) = (0, Packer::default());
         while let Some(group) = entries.peek().map(|parts| parts.first.to_vec()) {
             let (mut keys, mut values, mut is_too_large) = (
                 Keys::with_capacity(32, 16),
@@ -219,7 +219,7 @@ impl Build<'_> {
             while let Some(parts) = entries.peek_with(&group) {
                 is_too_large |= parts.both == group || keys.len() == options.max_group_rows;
                 if !is_too_large {
-                    keys.push(parts.both);
+                    keys.push(&parts.both[group.len()..]);
                     values.push(parts.rest);
                 }
                 unreported += 1;
@@ -228,10 +228,25 @@ impl Build<'_> {
             match is_too_large {
                 true => (0..self.blend.nodes().len())
                     .try_for_each(|node| built.push_entry(&node_key(&group, node), &[]))?,
-                false => keys
-                    .iter()
-                    .zip(values.iter())
-                    .try_for_each(|(key, value)| built.push_entry(key, value))?,
+                false => {
+                    let mut rows = keys.iter().zip(values.iter()).peekable();
+                    for (node, schema) in self.blend.schemas.iter().enumerate() {
+                        while let Some((key, row)) =
+                            rows.next_if(|(key, _)| usize::from(key[0]) == node)
+                        {
+                            packer.push(
+                                schema,
+                                Keys::take_row(&key[1..])
+                                    .ok_or_else(|| self.blend.malformed())?
+                                    .0,
+                                row,
+                            )?;
+                        }
+                        packer.finish(schema, RowId(0), |bound, pack| {
+                            built.push_entry(&pack_key(&group, node, bound), pack)
+                        })?;
+                    }
+                }
             }
             if unreported >= 4096 {
                 control.advance(std::mem::take(&mut unreported));

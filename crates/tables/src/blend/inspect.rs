@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use datafusion::arrow::datatypes::DataType;
 use plaitdb_functions::{Error, SqlState};
 use plaitdb_storage::{
-    self as storage, Fetched, KeyRange, Keys, LockMode, LockTarget, RowId, RowWriter, TableId,
-    TableView,
+    self as storage, Fetched, KeyRange, Keys, LockMode, LockTarget, Packs, RowId, RowWriter,
+    TableId, TableView,
 };
 use serde::{Deserialize, Serialize};
 
@@ -35,7 +35,7 @@ pub struct BlendCounts {
 }
 
 impl Blend {
-    /// Visits each entry of a group, with the group's key and whether it is the first.
+    /// Shows each entry of a group as the group's key, its pack, and whether it is the first.
     fn visit_groups(
         &self,
         view: &TableView,
@@ -58,7 +58,7 @@ impl Blend {
                 low: vec![MARK + 1],
                 high: None,
             },
-            &mut |key, _| {
+            &mut |key, pack| {
                 let is_first = group.is_empty() || !key.starts_with(&group);
                 if is_first {
                     group =
@@ -66,7 +66,7 @@ impl Blend {
                             .get(0)
                             .to_vec();
                 }
-                visit(&group, key, is_first)
+                visit(&group, pack, is_first)
             },
         )
     }
@@ -82,11 +82,10 @@ impl Blend {
             counts.suppressed_keys += 1;
             Ok(())
         })?;
-        self.visit_groups(&view, |group, key, is_first| {
-            let is_copy = key.len() > group.len() + 1;
+        self.visit_groups(&view, |_, pack, is_first| {
             counts.groups += u64::from(is_first);
-            counts.copies += u64::from(is_copy);
-            counts.suppressed_groups += u64::from(is_first && !is_copy);
+            counts.copies += Packs::rows_in(pack) as u64;
+            counts.suppressed_groups += u64::from(is_first && pack.is_empty());
             Ok(())
         })?;
         for table in self.tables() {
@@ -179,7 +178,13 @@ impl Writer<'_> {
             .map(|node| node.copied.clone())
             .collect();
         let mut look_up = |node: &Node, keys: &Keys, columns: &[usize]| {
-            let (view, ids) = self.rows_with_keys(node.table(), &node.columns, keys, usize::MAX)?;
+            let (view, ids) = self.rows_with_keys(
+                self.work.storage.latest(),
+                node.table(),
+                &node.columns,
+                keys,
+                usize::MAX,
+            )?;
             Ok(vec![view.fetch(&ids, columns)?])
         };
         let (mut groups, mut last) = (groups.finish()?, Vec::new());

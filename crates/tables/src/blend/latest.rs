@@ -3,7 +3,9 @@
 //! It locks no table. The locks on join keys and groups keep what it finds from going stale.
 
 use plaitdb_functions::{Error, SqlState};
-use plaitdb_storage::{Direction, KeyRange, Keys, RowId, TableId, TableView, VECTOR_ROWS};
+use plaitdb_storage::{
+    Direction, KeyRange, Keys, RowId, Snapshot, TableId, TableView, VECTOR_ROWS,
+};
 
 use crate::catalog::Catalog;
 use crate::index::IndexKeys;
@@ -34,12 +36,12 @@ impl Writer<'_> {
     /// invisible in it. It stops soon after it has more than `most`.
     pub(super) fn rows_with_keys(
         &self,
+        snapshot: Snapshot,
         table: TableId,
         columns: &[usize],
         keys: &Keys,
         most: usize,
     ) -> Step<(TableView, Vec<RowId>)> {
-        let snapshot = self.work.storage.latest();
         let catalog = self
             .transaction
             .with_edits(Catalog::attached(snapshot.attachment().clone()));

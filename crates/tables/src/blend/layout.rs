@@ -6,8 +6,8 @@ use std::ops::Range;
 use parking_lot::{MappedRwLockReadGuard, RwLockReadGuard};
 use plaitdb_functions::Error;
 use plaitdb_storage::{
-    self as storage, Direction, EncodedRows, EntryVisitor, Fetched, KeyRange, Keys, LockTarget,
-    RowId, TableView, VECTOR_ROWS,
+    self as storage, Direction, EntryVisitor, Fetched, KeyRange, Keys, LockTarget, Packs, RowId,
+    TableView, VECTOR_ROWS,
 };
 
 use crate::catalog::Blend;
@@ -43,14 +43,16 @@ pub(super) fn mark_key(node: usize, key: &[u8]) -> Vec<u8> {
     [&[MARK, node as u8], key].concat()
 }
 
-/// Comes before the node's rows in a group. It is an entry only in a suppressed group.
+/// That of the node's first pack. In a suppressed group its value is empty.
 pub(super) fn node_key(group: &[u8], node: usize) -> Vec<u8> {
     [group, &[node as u8]].concat()
 }
 
-pub(super) fn row_key(group: &[u8], node: usize, row: RowId) -> Vec<u8> {
+pub(super) fn pack_key(group: &[u8], node: usize, bound: RowId) -> Vec<u8> {
     let mut key = node_key(group, node);
-    Keys::put_row(row, &mut key);
+    if bound != RowId(0) {
+        Keys::put_row(bound, &mut key);
+    }
     key
 }
 
@@ -94,21 +96,22 @@ impl Blend {
         view: &TableView,
         group: &[u8],
         nodes: Range<usize>,
-    ) -> Result<Option<Vec<EncodedRows>>, Error> {
+    ) -> Result<Option<Vec<Packs>>, Error> {
         let range = KeyRange {
             low: node_key(group, nodes.start),
             high: Some(node_key(group, nodes.end)),
         };
         let (mut copies, mut is_suppressed) = (Vec::new(), false);
-        copies.resize_with(nodes.end, EncodedRows::default);
-        self.visit(view, range, &mut |key, row| {
-            let (node, id) = key
+        copies.resize_with(nodes.end, Packs::default);
+        self.visit(view, range, &mut |key, pack| {
+            let (node, bound) = key
                 .get(group.len()..)
                 .and_then(<[u8]>::split_first)
                 .ok_or_else(|| self.malformed())?;
-            match (copies.get_mut(usize::from(*node)), Keys::take_row(id)) {
-                (Some(rows), Some((id, []))) => rows.push(id, row),
-                _ if id.is_empty() => is_suppressed = true,
+            match (copies.get_mut(usize::from(*node)), Keys::take_row(bound)) {
+                _ if pack.is_empty() => is_suppressed = true,
+                (Some(packs), Some((bound, []))) => packs.push(bound, pack),
+                (Some(packs), None) if bound.is_empty() => packs.push(RowId(0), pack),
                 _ => return Err(self.malformed()),
             }
             Ok(())
@@ -120,14 +123,14 @@ impl Blend {
         Ok(view
             .entry(self.tree(), &node_key(group, 0))
             .sql()?
-            .is_some())
+            .is_some_and(|pack| pack.is_empty()))
     }
 
-    /// `columns` are the table's.
+    /// `columns` are the table's, and ascend.
     pub(super) fn decode(
         &self,
         node: usize,
-        rows: EncodedRows,
+        rows: Packs,
         columns: &[usize],
     ) -> Result<Fetched, Error> {
         let copied = &self.nodes()[node].copied;

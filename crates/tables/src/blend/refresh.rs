@@ -1,10 +1,10 @@
 //! Brings one group up to date, reading from the tables only the rows that are new to it or have changed.
 
-use plaitdb_storage::{EncodedRows, Fetched, Keys, LockMode, RowId, RowWriter, TableView};
+use plaitdb_storage::{Fetched, Keys, LockMode, Packs, RowId, TableView};
 
 use super::group::{keys_of, retained};
 use super::latest::key_set;
-use super::layout::{mark_key, node_key, row_key};
+use super::layout::{mark_key, node_key, pack_key};
 use crate::catalog::Blend;
 use crate::session::Step;
 use crate::write::Writer;
@@ -54,7 +54,7 @@ impl Writer<'_> {
             covered: nodes.clone().map(|_| Covered::default()).collect(),
             removed: Vec::new(),
             written: Vec::new(),
-            rows: copies.iter().map(|rows| rows.ids().len()).sum(),
+            rows: copies.iter().map(Packs::rows).sum(),
         };
         let most = blend.options().max_group_rows;
         let mut is_too_large = false;
@@ -78,7 +78,7 @@ impl Writer<'_> {
                 .enumerate();
             removed = all
                 .flat_map(|(node, rows)| {
-                    Vec::from_iter(rows.ids().iter().map(|id| row_key(group, node, *id)))
+                    Vec::from_iter(rows.bounds().map(|bound| pack_key(group, node, bound)))
                 })
                 .collect();
             written = nodes
@@ -110,7 +110,7 @@ impl Refresh<'_> {
     }
 
     /// Returns false if it alone has too many rows.
-    fn node(&mut self, writer: &Writer, number: usize, copies: EncodedRows) -> Step<bool> {
+    fn node(&mut self, writer: &Writer, number: usize, copies: Packs) -> Step<bool> {
         let (blend, node) = (self.blend, &self.blend.nodes()[number]);
         let covered = match node.parent {
             Some(_) => std::mem::take(&mut self.covered[number]),
@@ -130,7 +130,7 @@ impl Refresh<'_> {
             .collect();
         links.sort_unstable();
         links.dedup();
-        let old = blend.decode(number, copies, &links)?;
+        let old = blend.decode(number, copies.clone(), &links)?;
         let (mut was_current, mut stays) =
             (vec![true; old.ids.len()], Vec::with_capacity(old.ids.len()));
         let own = node
@@ -148,25 +148,26 @@ impl Refresh<'_> {
                     && has(&covered.after)
                     && self.changed.binary_search(&(number, *id)).is_err(),
             );
-            if !stays[row] {
-                self.rows -= 1;
-                self.removed.extend(
-                    fresh
-                        .ids
-                        .binary_search(id)
-                        .is_err()
-                        .then(|| row_key(self.group, number, *id)),
-                );
-            }
         }
-
-        let encoder = RowWriter::new(&blend.schemas[number], &fresh.columns)?;
-        for (row, id) in fresh.ids.iter().enumerate() {
-            let mut bytes = Vec::new();
-            encoder.append(row, &mut bytes);
-            self.written.push((row_key(self.group, number, *id), bytes));
-        }
-        self.rows += fresh.ids.len();
+        let gone = Vec::from_iter(
+            (old.ids.iter().zip(&stays))
+                .filter(|(_, stays)| !**stays)
+                .map(|(id, _)| *id),
+        );
+        self.rows = self.rows + fresh.ids.len() - gone.len();
+        copies.change(
+            &blend.schemas[number],
+            &gone,
+            &fresh,
+            &blend.source,
+            |bound, pack| {
+                let key = pack_key(self.group, number, bound);
+                match pack {
+                    Some(pack) => self.written.push((key, pack.to_vec())),
+                    None => self.removed.push(key),
+                }
+            },
+        )?;
 
         for (below, child) in blend
             .children(number)
@@ -214,7 +215,13 @@ impl Refresh<'_> {
         added.iter().try_for_each(|key| {
             writer.lock(self.blend.lock_on(&mark_key(number, key)), LockMode::SHARED)
         })?;
-        let (view, mut ids) = writer.rows_with_keys(node.table(), &node.columns, &added, most)?;
+        let (view, mut ids) = writer.rows_with_keys(
+            writer.work.storage.latest(),
+            node.table(),
+            &node.columns,
+            &added,
+            most,
+        )?;
         if ids.len() > most {
             return Ok(None);
         }

@@ -18,8 +18,8 @@ const MOST_SHAPES: usize = 256;
 const MOST_SUGGESTIONS: usize = 10;
 /// A shape joins its root's suggestion if it has run at least once for this many runs of the commonest.
 const RARITY: u64 = 20;
-/// What an entry takes besides its row: its key, its lengths and its slot.
-const ENTRY_BYTES: f64 = 13.0;
+/// What a copy takes besides its row: its id, and its share of a pack's key.
+const ENTRY_BYTES: f64 = 3.0;
 /// Assumed where no row is at hand.
 const COLUMN_BYTES: f64 = 10.0;
 

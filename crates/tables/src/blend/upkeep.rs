@@ -149,6 +149,11 @@ impl Writer<'_> {
         while let Some((key, row)) = sorted.next()? {
             let node = usize::from(key[1]);
             if key != current {
+                // A group whose way to deeper rows this statement has changed must be locked before
+                // they are followed back, or another writer could give it a way that is not seen.
+                if blend.nodes()[node].parent.is_some() && current.get(1) != key.get(1) {
+                    self.apply_lot(blend, std::mem::take(&mut lot))?;
+                }
                 key.clone_into(&mut current);
                 groups = self.groups_with(blend, node, &key[2..])?;
             }
@@ -188,9 +193,16 @@ impl Writer<'_> {
         }
         let (mark, most) = (mark_key(number, key), blend.options().max_copies);
         self.lock(blend.lock_on(&mark), LockMode::EXCLUSIVE)?;
+        // No group can come to reach the key now, but one can change its way there between two steps.
+        let snapshot = self.work.storage.latest();
         while let Some(parent) = node.parent.map(|parent| &blend.nodes()[parent]) {
-            let (view, rows) =
-                self.rows_with_keys(parent.table(), &node.parent_columns, &keys, most)?;
+            let (view, rows) = self.rows_with_keys(
+                snapshot.clone(),
+                parent.table(),
+                &node.parent_columns,
+                &keys,
+                most,
+            )?;
             if rows.len() > most {
                 self.lock(blend.lock_on_marks(), LockMode::EXCLUSIVE)?;
                 blend.note_uncopied(number, key);

@@ -31,17 +31,35 @@ pub(super) struct Walk {
     tree: TreeId,
     parts: &'static [Part],
     rest: KeyRange,
+    /// That many leading parts pass in any key of the range.
+    settled: usize,
+    /// After a read that has passed over keys.
+    shortest: usize,
     limit: usize,
 }
 
 impl Walk {
     pub(super) fn new(reading: &Reading, layout: MapLayout) -> Self {
-        let parts = parts_of(layout);
+        let (parts, filter) = (parts_of(layout), &reading.filter);
+        let settled = parts
+            .iter()
+            .take_while(|part| filter.fixed(**part).is_some())
+            .count();
+        let may_skip = parts[settled..]
+            .iter()
+            .any(|part| filter.ranges(*part).is_some());
+        let shortest = if settled > 0 && !may_skip {
+            MOST_ENTRIES
+        } else {
+            FEWEST_ENTRIES
+        };
         Self {
             tree: reading.map.tree(layout),
             parts,
             rest: reading.filter.span(parts),
-            limit: FEWEST_ENTRIES,
+            settled,
+            shortest,
+            limit: shortest,
         }
     }
 
@@ -55,7 +73,10 @@ impl Walk {
             (Ok(()), None, Vec::new(), 0);
         let mut look = |key: &[u8], value: &[u8]| {
             let encoded = split(self.parts, key)?;
-            last_failure = reading.filter.first_failure(self.parts, &encoded);
+            last_failure = reading
+                .filter
+                .first_failure(&self.parts[self.settled..], &encoded)
+                .map(|failure| self.settled + failure);
             if last_failure.is_some() {
                 key.clone_into(&mut failed_key);
                 return Ok(());
@@ -79,7 +100,7 @@ impl Walk {
         self.limit = if passed * 2 >= self.limit {
             MOST_ENTRIES.min(self.limit * 4)
         } else {
-            FEWEST_ENTRIES
+            self.shortest
         };
         if let Some(failure) = last_failure.filter(|_| !self.rest.is_empty()) {
             match reading
@@ -103,10 +124,21 @@ pub(super) enum Source {
 }
 
 impl Source {
-    /// The best way into each layout.
+    /// The best way into each layout that has maps.
     pub(super) fn choose(reading: &Reading) -> Result<Vec<Self>, Error> {
         use MapLayout::*;
         let (filter, view, directory) = (&reading.filter, &reading.view, reading.map.directory());
+        let is_empty = |layout| view.is_index_empty(reading.map.tree(layout)).sql();
+        if is_empty(Unordered)? {
+            // Without entries in the directory, only the layouts that it does not list can have any.
+            let mut sources = Vec::with_capacity(2);
+            for layout in [ByRow, ByColumnAndRow] {
+                if !is_empty(layout)? {
+                    sources.push(Self::Tree(layout, Walk::new(reading, layout)));
+                }
+            }
+            return Ok(sources);
+        }
         let (has_row, has_column) = (filter.has_one_row(), filter.fixed(Part::Column).is_some());
         let are_rows_few = || {
             let count = |range: &KeyRange| view.index_estimate(directory, range).sql();

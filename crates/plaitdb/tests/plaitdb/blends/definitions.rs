@@ -200,6 +200,47 @@ async fn writers_meet_at_the_join_key_whether_or_not_it_has_a_row() {
     }
 }
 
+const CITY_OF_1: &str = "SELECT city.name FROM casts JOIN actor ON actor.id = pid JOIN city ON city.id = actor.city WHERE mid = 1";
+
+async fn movie_with_a_city() -> Database {
+    let database = Database::open_in_memory().unwrap();
+    run(&database.connect(), "CREATE TABLE movie (id int PRIMARY KEY); CREATE TABLE casts (mid int, pid int);
+        CREATE TABLE actor (id int PRIMARY KEY, city int); CREATE TABLE city (id int PRIMARY KEY, name text);
+        INSERT INTO movie VALUES (1); INSERT INTO casts VALUES (1, 1); INSERT INTO city VALUES (1, 'old');
+        INSERT INTO actor SELECT i, 1 FROM generate_series(1, 100) s (i);
+        CREATE BLEND b ON movie PATH (JOIN casts ON mid = movie.id JOIN actor ON actor.id = pid JOIN city ON city.id = actor.city)").await;
+    database
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_change_finds_a_group_that_is_taking_another_way_to_it() {
+    let database = movie_with_a_city().await;
+    let (mover, renamer) = (database.connect(), std::sync::Arc::new(database.connect()));
+    for round in 0..100 {
+        run(&mover, &format!("BEGIN; INSERT INTO actor VALUES ({0}, 1); UPDATE casts SET pid = {0} WHERE pid = {1}", 1001 + round, if round == 0 { 1 } else { 1000 + round })).await;
+        let (renamer, sql) = (
+            renamer.clone(),
+            format!("UPDATE city SET name = '{round}' WHERE id = 1"),
+        );
+        let renaming = tokio::spawn(async move { run(&renamer, &sql).await });
+        std::thread::sleep(std::time::Duration::from_micros(round % 20 * 100));
+        run(&mover, "COMMIT").await;
+        renaming.await.unwrap();
+        assert_eq!(rows(&mover, CITY_OF_1).await, [round.to_string()]);
+    }
+
+    let database = movie_with_a_city().await;
+    Turns::play(&database, &format!("
+        1: BEGIN ISOLATION LEVEL READ COMMITTED
+        2: BEGIN ISOLATION LEVEL READ COMMITTED
+        1: INSERT INTO casts VALUES (1, 2)
+        2: WITH moved AS (UPDATE actor SET city = 2 WHERE id = 1) UPDATE city SET name = 'new' WHERE id = 1 => ~UPDATE 1
+        1: COMMIT
+        2: COMMIT
+        0: {CITY_OF_1} => [new]")).await;
+    assert!(database.check().await.is_empty());
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn readers_keep_their_isolation() {
     let database = Database::open_in_memory().unwrap();
