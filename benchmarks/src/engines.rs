@@ -101,3 +101,13 @@ pub fn as_text(batches: &[RecordBatch], null: &str) -> Result<Rows> {
     }
     Ok(rows)
 }
+
+pub async fn counter(connection: &Connection, name: &str) -> Result<u64> {
+    let read = connection
+        .prepare("SELECT value FROM plait.counters WHERE name = $1")
+        .await?;
+    Ok(as_text(&read.query(&[name.into()]).await?, "")?
+        .concat()
+        .concat()
+        .parse()?)
+}

@@ -50,15 +50,11 @@ impl Workspace {
         })
     }
 
-    /// DuckDB writes the files: from row groups of another size than its own it loads at half the
-    /// speed, into a file twice as large.
-    pub async fn tpch(
-        directory: &Path,
-        scale: f64,
-        options: &OpenOptions,
-        duckdb: &mut Peer,
-    ) -> Result<Self> {
-        let mut workspace = Self::new(directory.join(format!("tpch-{scale}")))?;
+    /// With the tables, and no files yet.
+    pub fn for_tpch(directory: &Path, scale: f64) -> Result<Self> {
+        let mut workspace = Self::new(std::path::absolute(
+            directory.join(format!("tpch-{scale}")),
+        )?)?;
         for (columns, key) in TPCH_SCHEMA
             .split(';')
             .filter_map(|table| table.split_once(",\n    PRIMARY KEY ("))
@@ -72,6 +68,18 @@ impl Workspace {
                 key.split(')').next().unwrap_or(key),
             );
         }
+        Ok(workspace)
+    }
+
+    /// DuckDB writes the files: from row groups of another size than its own it loads at half the
+    /// speed, into a file twice as large.
+    pub async fn tpch(
+        directory: &Path,
+        scale: f64,
+        options: &OpenOptions,
+        duckdb: &mut Peer,
+    ) -> Result<Self> {
+        let workspace = Self::for_tpch(directory, scale)?;
         if workspace.lacks("files") {
             // One thread keeps the rows in the generator's order.
             let generated = tempfile::tempdir_in(&workspace.directory)?;
@@ -120,16 +128,19 @@ impl Workspace {
         Ok(std::fs::write(self.path(&format!("{part}.made")), "")?)
     }
 
-    /// The same SQL serves both databases.
-    fn load_statements(&self, keys: Keys) -> Vec<String> {
-        let definitions = self.tables.iter().map(|[_, columns, key]| match keys {
+    /// The same SQL serves every engine.
+    pub fn definitions(&self, keys: Keys) -> impl Iterator<Item = String> {
+        self.tables.iter().map(move |[_, columns, key]| match keys {
             Keys::None => format!("{columns})"),
             Keys::Primary => format!("{columns}, PRIMARY KEY ({key}))"),
-        });
+        })
+    }
+
+    fn load_statements(&self, keys: Keys) -> Vec<String> {
         let copies = self
             .tables()
             .map(|table| format!("COPY {table} FROM {}", literal(&self.parquet(table))));
-        definitions.chain(copies).collect()
+        self.definitions(keys).chain(copies).collect()
     }
 
     /// Loads both databases with their keys, unless an earlier run has.

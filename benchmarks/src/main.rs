@@ -5,11 +5,13 @@ mod blends;
 mod chart;
 mod cluster;
 mod engines;
+mod federation;
 mod joins;
 mod loading;
 mod logic_tests;
 mod maps;
 mod peer;
+mod postgres;
 mod queries;
 mod race;
 mod report;
@@ -104,6 +106,14 @@ enum Benchmark {
     Worker(cluster::WorkerArguments),
     #[command(hide = true)]
     Executor(cluster::ExecutorArguments),
+    /// TPC-H over four PostgreSQL databases, beside postgres_fdw
+    Federation {
+        #[arg(long, default_value_t = 1.0)]
+        scale: f64,
+        /// A query of the peer's is stopped after this long, and counts as that
+        #[arg(long, default_value_t = 120, value_parser = clap::value_parser!(u32).range(1..))]
+        cap_seconds: u32,
+    },
     /// Reads and writes of single rows, beside SQLite
     Rows {
         /// The sizes of the table
@@ -184,6 +194,9 @@ fn main() -> Result<()> {
             Benchmark::Cluster { scale } => cluster::speed(&setup, *scale).await,
             Benchmark::Traffic { scale, workers } => {
                 cluster::traffic(&setup, *scale, workers).await
+            }
+            Benchmark::Federation { scale, cap_seconds } => {
+                federation::benchmark(&setup, *scale, *cap_seconds).await
             }
             Benchmark::Worker(worker) => cluster::work(worker).await,
             Benchmark::Executor(executor) => cluster::execute(executor).await,

@@ -7,9 +7,10 @@ use std::time::Instant;
 use plaitdb::OpenOptions;
 
 use super::data::{INDEXES, TABLES, csv_file};
-use super::postgres::Postgres;
+
 use crate::Result;
 use crate::loading::literal;
+use crate::postgres::Postgres;
 
 const BLENDS: &str = "
     CREATE BLEND movie_page ON movies

@@ -3,7 +3,6 @@
 mod data;
 mod load;
 mod pages;
-mod postgres;
 
 use std::path::Path;
 use std::process::Command;
@@ -11,12 +10,13 @@ use std::time::Instant;
 
 use data::Sizes;
 use pages::{Browser, Page};
-use plaitdb::{Connection, Database, OpenOptions};
-use postgres::Postgres;
+use plaitdb::{Database, OpenOptions};
+
 use rand::prelude::*;
 
-use crate::engines::as_text;
+use crate::engines::counter;
 use crate::loading::Workspace;
+use crate::postgres::Postgres;
 use crate::report::{Report, Target};
 use crate::{Result, Setup, median};
 
@@ -117,11 +117,7 @@ pub async fn benchmark(setup: &Setup, scale: f64) -> Result<()> {
 
 impl Bench {
     async fn load(setup: &Setup, scale: f64) -> Result<Self> {
-        // PostgreSQL may run as another user.
-        std::fs::set_permissions(
-            &setup.directory,
-            std::os::unix::fs::PermissionsExt::from_mode(0o755),
-        )?;
+        Postgres::admit_to(&setup.directory)?;
         let workspace = Workspace::new(std::path::absolute(
             setup.directory.join(format!("films-{scale}")),
         )?)?;
@@ -257,11 +253,11 @@ impl Bench {
         for seed in 100..104 {
             browser.visit(&self.pages(seed, false)?).await?;
         }
-        let before = pages_read(&connection).await?;
+        let before = counter(&connection, "pages_read").await?;
         browser.visit(&self.pages(104, false)?).await?;
-        let reads = pages_read(&connection).await? - before;
+        let reads = counter(&connection, "pages_read").await? - before;
         database.close().await?;
-        Ok(reads / PAGES as f64)
+        Ok(reads as f64 / PAGES as f64)
     }
 
     /// Seconds for one, with blends and without. The roles are deleted again.
@@ -298,13 +294,6 @@ impl Bench {
         }
         Ok(times.map(median))
     }
-}
-
-async fn pages_read(connection: &Connection) -> Result<f64> {
-    let count = connection
-        .query("SELECT value FROM plait.counters WHERE name = 'pages_read'")
-        .await?;
-    Ok(as_text(&count, "")?.concat().concat().parse()?)
 }
 
 /// Has the system drop what it has cached of these files.

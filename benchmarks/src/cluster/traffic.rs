@@ -3,7 +3,7 @@
 use plaitdb::Connection;
 
 use super::{Cluster, Placement};
-use crate::engines::as_text;
+use crate::engines::{as_text, counter};
 use crate::loading::Workspace;
 use crate::race::Query;
 use crate::report::{Report, Target};
@@ -76,19 +76,12 @@ async fn measure(connection: &Connection, query: &mut Query) -> Result<Sent> {
 }
 
 async fn bytes_for(connection: &Connection, query: &mut Query) -> Result<u64> {
-    let before = bytes_so_far(connection).await?;
+    let before = counter(connection, "shuffle_bytes").await?;
     let rows = as_text(&connection.query(&query.sql).await?, "")?;
     answers::compare(
         &rows,
         query.answer.get_or_insert_with(|| rows.clone()),
         query.tolerance,
     )?;
-    Ok(bytes_so_far(connection).await? - before)
-}
-
-async fn bytes_so_far(connection: &Connection) -> Result<u64> {
-    let count = connection
-        .query("SELECT value FROM plait.counters WHERE name = 'shuffle_bytes'")
-        .await?;
-    Ok(as_text(&count, "")?.concat().concat().parse()?)
+    Ok(counter(connection, "shuffle_bytes").await? - before)
 }

@@ -20,6 +20,7 @@ use std::ffi::OsString;
 use std::io::IsTerminal;
 use std::path::Path;
 
+use plaitdb::internal::STACK_BYTES;
 use plaitdb::{Error, OpenOptions};
 use tokio::runtime::{Builder, Runtime};
 
@@ -33,9 +34,6 @@ const SUCCESS: u8 = 0;
 const FAILURE: u8 = 1;
 /// What a shell reports for a command that SIGPIPE ended.
 const OUTPUT_CLOSED: u8 = 141;
-
-/// Deep plans recurse, and the default for a spawned thread is only 2 MiB.
-const STACK_BYTES: usize = 16 << 20;
 
 /// Runs the command with `arguments`, the first of which is the program's name. Returns its
 /// exit status.

@@ -21,7 +21,7 @@ mod directory;
 mod messages;
 mod options;
 mod query;
-mod threads;
+
 mod wire;
 mod worker;
 

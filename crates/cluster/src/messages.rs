@@ -63,6 +63,12 @@ pub(crate) enum JobMessage {
         offset: u64,
         length: usize,
     },
+    /// For [`Keys::Held`]. The answer is the same.
+    FetchKeys {
+        job: u64,
+        stage: usize,
+        position: usize,
+    },
 }
 
 /// One node's part of a stage. The answer is a [`Report`].
@@ -74,9 +80,13 @@ pub(crate) struct Task {
     /// Some of DataFusion's options.
     pub options: Vec<(String, String)>,
     pub split: Split,
-    pub tapped_columns: Vec<usize>,
-    /// The keys for each filter of its scans.
-    pub filters: Vec<(u32, ByteBuf)>,
+    pub tapped: Vec<Tapped>,
+    /// The keys of other stages that it needs.
+    pub keys: Vec<KeyParts>,
+    /// For each filter of its scans, a position among those.
+    pub filters: Vec<(u32, usize)>,
+    /// Whether only this node will read its rows.
+    pub is_kept: bool,
     /// For each stage that it reads.
     pub inputs: BTreeMap<usize, Vec<Piece>>,
     pub addresses: BTreeMap<usize, SocketAddr>,
@@ -89,11 +99,34 @@ pub(crate) enum Split {
         columns: Vec<usize>,
         workers: usize,
     },
-    /// With the keys that each worker has, or `None` for one that wants no rows.
+    /// By the task's keys at this position. A worker with no part of them wants no rows.
     Directed {
         column: usize,
-        keys: Vec<Option<ByteBuf>>,
+        keys: usize,
+        workers: usize,
     },
+}
+
+/// A column whose keys other stages need.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Tapped {
+    pub column: usize,
+    /// Whether many keys wait for other workers to fetch them, and do not pass the coordinator.
+    pub may_be_held: bool,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum Keys {
+    Enclosed(ByteBuf),
+    Held { bytes: u64 },
+}
+
+/// What each node has found in one tapped column.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct KeyParts {
+    pub stage: usize,
+    pub position: usize,
+    pub parts: Vec<(Node, Keys)>,
 }
 
 /// A file of rows that a task has written.
@@ -111,7 +144,9 @@ pub(crate) struct Report {
     /// Those that have rows.
     pub pieces: Vec<Piece>,
     /// For each tapped column.
-    pub keys: Vec<ByteBuf>,
+    pub keys: Vec<Keys>,
     /// What the worker has exchanged with other workers since its last report.
     pub peer_bytes: u64,
+    /// The rows and bytes that it has had from attached servers since then.
+    pub remote: [u64; 2],
 }

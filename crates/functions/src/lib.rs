@@ -20,10 +20,14 @@ use datafusion::execution::{SessionStateBuilder, SessionStateDefaults};
 use datafusion::optimizer::{Analyzer, Optimizer};
 
 pub use analyzer::CheckedExpressions;
+#[doc(hidden)]
+pub use arithmetic::is_operator;
 pub use cast::{ASSIGN_FUNCTION, CastContext, assign_expr, cast_array};
 pub use error::{Error, SqlState};
 pub use sql_type::{SqlType, normalize_identifier};
 pub use text::{JSON_FIELD, TextFormatter, is_json};
+#[doc(hidden)]
+pub use totals::is_total;
 
 /// Adds DataFusion's default features to `builder`, with PostgreSQL's meaning where they differ.
 pub fn with_postgres_semantics(builder: SessionStateBuilder) -> SessionStateBuilder {

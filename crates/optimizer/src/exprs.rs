@@ -24,7 +24,7 @@ pub(crate) fn columns(schema: &Schema) -> Vec<Expr> {
         .collect()
 }
 
-pub(crate) fn as_column(expr: &Expr) -> Option<usize> {
+pub fn as_column(expr: &Expr) -> Option<usize> {
     expr.downcast_ref::<Column>().map(Column::index)
 }
 

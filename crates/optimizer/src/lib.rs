@@ -33,12 +33,15 @@ pub use settings::OptimizerOptions;
 /// For Plait's own tables. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::aggregate::{FirstStage, StageCall};
     pub use crate::bloom::{KeyFilter, KeyFilterInput, Trial};
     pub use crate::corrections::with_corrections;
     pub use crate::decorrelate::{Decorrelate, outer_references, with_volatile_queries_kept};
     pub use crate::estimate::Estimator;
+    pub use crate::exprs::as_column;
+    pub use crate::join::{Equality, JoinParts};
     pub use crate::rules::{JOIN_ORDER_RULE, with_own_operators};
-    pub use crate::runtime::bytes_in_use;
+    pub use crate::runtime::{bytes_in_use, properties, stream_of};
     pub use crate::scan::{ScanInquiry, TableProfile, TableScan};
     pub use crate::spread::{
         BUCKETS, Delivery, Inbox, KeySet, Lanes, Placement, Received, RouteExec, Routing, Shards,

@@ -21,6 +21,8 @@ pub struct OptimizerOptions {
     pub early_aggregates: bool,
     /// One that a query repeats is computed once.
     pub shared_subplans: bool,
+    /// Attached servers filter, join and aggregate their own rows.
+    pub remote_pushdown: bool,
 }
 
 impl Default for OptimizerOptions {
@@ -32,16 +34,18 @@ impl Default for OptimizerOptions {
             fast_aggregates: true,
             early_aggregates: true,
             shared_subplans: true,
+            remote_pushdown: true,
         }
     }
 }
 
 impl OptimizerOptions {
-    pub(crate) fn of(config: &ConfigOptions) -> Self {
+    #[doc(hidden)]
+    pub fn of(config: &ConfigOptions) -> Self {
         config.extensions.get::<Self>().copied().unwrap_or_default()
     }
 
-    fn switches(&mut self) -> [(&'static str, &mut bool, &'static str); 6] {
+    fn switches(&mut self) -> [(&'static str, &mut bool, &'static str); 7] {
         [
             ("join_order", &mut self.join_order, "Order joins by cost"),
             ("fast_joins", &mut self.fast_joins, "Use Plait's join"),
@@ -64,6 +68,11 @@ impl OptimizerOptions {
                 "shared_subplans",
                 &mut self.shared_subplans,
                 "Compute a repeated aggregate once",
+            ),
+            (
+                "remote_pushdown",
+                &mut self.remote_pushdown,
+                "Have attached servers work on their own rows",
             ),
         ]
     }

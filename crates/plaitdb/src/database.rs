@@ -143,6 +143,9 @@ impl Database {
             "short_path_statements",
             self.shared.short_statements.load(Relaxed),
         );
+        let remote = ["remote_rows", "remote_bytes"]
+            .into_iter()
+            .zip(self.tables().remote.received());
         let of_cluster = self.tables().cluster().into_iter().flat_map(|cluster| {
             [
                 ("shuffle_bytes", cluster.network().bytes_sent()),
@@ -155,6 +158,7 @@ impl Database {
             .values()
             .into_iter()
             .chain([short])
+            .chain(remote)
             .chain(of_cluster)
             .collect()
     }

@@ -31,6 +31,7 @@ pub use crate::sql::{
     first_word, mentions_secret, number_placeholders, split_statements, tokens_of, without_literals,
 };
 pub use crate::statements::{Column, DeclaredTypes, columns_of};
+pub use crate::threads::{STACK_BYTES, Threads};
 use crate::{Completion, Connection, Database, Prepared, Result, Rows};
 
 /// What a program that has opened the database itself is called, and a server's first user.

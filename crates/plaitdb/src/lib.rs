@@ -42,6 +42,7 @@ mod session;
 mod short;
 mod sql;
 mod statements;
+mod threads;
 mod transaction;
 
 pub use appender::Appender;

@@ -4,15 +4,13 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
+use plaitdb::internal::STACK_BYTES;
 use plaitdb::{Error, SqlState};
 use plaitdb_server::Owners;
 use pyo3::prelude::*;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::errors::{Fallible, refuse};
-
-/// Deep plans recurse, and the default for a spawned thread is only 2 MiB.
-const STACK_BYTES: usize = 16 << 20;
 
 static FORKS: AtomicUsize = AtomicUsize::new(0);
 /// Only locked with the GIL held, so never while the process forks.

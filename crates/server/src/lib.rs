@@ -23,6 +23,7 @@
 mod administrator;
 mod flight;
 mod http;
+mod lanes;
 mod listen;
 mod metrics;
 mod options;
@@ -32,7 +33,6 @@ mod server;
 mod service;
 mod shared;
 mod socket;
-mod threads;
 
 pub use administrator::PASSWORD_FILE;
 pub use options::ServerOptions;

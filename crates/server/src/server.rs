@@ -5,14 +5,16 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use plaitdb::internal::Threads;
 use plaitdb::{Database, Result};
+use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 use crate::flight::Flight;
+use crate::lanes::Lanes;
 use crate::listen::{accept_all, bind, load_tls};
 use crate::service::Service;
 use crate::socket::SocketFile;
-use crate::threads::{Lanes, Threads};
 use crate::{ServerOptions, administrator, http, postgres};
 
 /// How long a stopping server waits for clients to take its last words.
@@ -45,10 +47,11 @@ impl Server {
             administrator::create_if_missing(database, directory.as_ref()).await?;
         }
         // Queries have their own, so that none delays a short statement.
-        let ((for_clients, clients), (for_queries, queries)) = (
-            Threads::start("plait-client", options.threads, &options)?,
-            Threads::start("plait-query", options.threads, &options)?,
+        let (for_clients, for_queries) = (
+            Threads::start("plait-client", options.threads)?,
+            Threads::start("plait-query", options.threads)?,
         );
+        let (clients, queries) = (Handle::clone(&for_clients), Handle::clone(&for_queries));
         let service = Arc::new(Service::new(
             database.clone(),
             options.clone(),

@@ -17,8 +17,9 @@ use datafusion_proto::physical_plan::{
 };
 use datafusion_proto::protobuf::{self, PhysicalExprNode, PhysicalPlanNode};
 use parking_lot::Mutex;
+use plaitdb_federation::RemoteScanExec;
 use plaitdb_optimizer::internal::KeyFilterInput;
-use plaitdb_storage::TableId;
+use plaitdb_storage::{RowId, TableId};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 
@@ -27,13 +28,18 @@ use crate::catalog::IndexDefinition;
 use crate::index::plan_read;
 use crate::index::{IndexJoinExec, IndexScanExec, Lookup, Pass, SentPass};
 use crate::maps::{MapOrder, MapScanExec};
+use crate::remote::PlanHost;
 use crate::runs::Runs;
 use crate::scan::{ScanExec, TableRead};
 use crate::session::Session;
 use crate::session::{RowLock, Statement};
+use crate::spread::split_id;
 
 type Plan = Arc<dyn ExecutionPlan>;
 type Converter<'a> = &'a dyn PhysicalProtoConverterExtension;
+
+/// Begins a scan of attached servers. Any other node is a JSON object.
+const REMOTE_TAG: u8 = b'r';
 
 /// Expressions, schemas and plans within it are protobuf messages.
 #[derive(Serialize, Deserialize)]
@@ -164,6 +170,15 @@ impl TableCodec {
 
 impl PhysicalExtensionCodec for TableCodec {
     fn try_encode(&self, node: Plan, out: &mut Vec<u8>, converter: Converter) -> Result<()> {
+        if let Some(scan) = node.downcast_ref::<RemoteScanExec>() {
+            out.push(REMOTE_TAG);
+            return scan.encode(
+                self.statement
+                    .as_ref()
+                    .map(|statement| &**statement.remote_snapshots()),
+                out,
+            );
+        }
         let (read, way) = self.way(&node, converter)?;
         if read.lock.is_some() && self.statement.is_none() {
             return not_impl_err!("serializing a plan that locks rows");
@@ -190,6 +205,13 @@ impl PhysicalExtensionCodec for TableCodec {
         context: &TaskContext,
         converter: Converter,
     ) -> Result<Plan> {
+        if let [REMOTE_TAG, bytes @ ..] = bytes {
+            let worker = self
+                .statement
+                .as_ref()
+                .map(|statement| split_id(RowId(statement.row_id_base)).0);
+            return RemoteScanExec::decode(bytes, Arc::new(PlanHost(self.runs())), worker);
+        }
         let sent: Sent = serde_json::from_slice(bytes).map_err(damaged)?;
         let context = PhysicalPlanDecodeContext::new(context, self);
         let expr = |bytes: &[u8], schema: &Schema| {

@@ -15,6 +15,7 @@ mod formula;
 mod index;
 mod maps;
 mod provider;
+mod remote;
 mod runs;
 mod scan;
 mod sequences;
@@ -30,8 +31,8 @@ pub use catalog::{
     Blend, BlendOptions, Catalog, Check, ColumnDefinition, DEFAULT_SCHEMA, Distribution,
     ForeignKey, INFORMATION_SCHEMA, Identity, IndexDefinition, IndexKind, MapDefinition, MapLayout,
     MapOptions, POSTGRES_SCHEMA, Powers, Privilege, ReferentialAction, Relation, RelationKind,
-    RelationName, Rights, SYSTEM_SCHEMA, Securable, SequenceDefinition, SequenceOptions,
-    TableDefinition, User, ViewDefinition, ViewSource,
+    RelationName, RemoteDefinition, Rights, SYSTEM_SCHEMA, Securable, SequenceDefinition,
+    SequenceOptions, TableDefinition, User, ViewDefinition, ViewSource,
 };
 pub use codec::TableCodec;
 pub use control::{Progress, StatementControl};
@@ -47,6 +48,7 @@ pub use index::{
 };
 pub use maps::{Map, MapCounts, MapFilter, MapOrder, MapRef, MapScan, ValueOrder};
 pub use provider::{PlaitTable, ROW_ID_COLUMN};
+pub use remote::AttachedTable;
 pub use scan::{AmbiguousFilterGuard, ScanExec};
 pub use session::{
     Access, IsolationLevel, Mode, Pause, RowLock, Scope, SearchPath, Session, Settings, Statement,

@@ -138,28 +138,9 @@ impl TableProvider for PlaitTable {
             .tables
             .cluster()
             .filter(|_| self.definition.is_spread());
-        let workers_lack = |function: Arc<ScalarUDF>| {
-            cluster.is_some_and(|cluster| !cluster.network().has_function(&function))
-        };
-        let needs_more_than_the_row = |expr: &Expr| {
-            Ok(expr.is_volatile_node()
-                || matches!(
-                    expr,
-                    Expr::ScalarSubquery(_)
-                        | Expr::InSubquery(_)
-                        | Expr::Exists(_)
-                        | Expr::SetComparison(_)
-                        | Expr::OuterReferenceColumn(..)
-                )
-                || matches!(expr, Expr::ScalarFunction(call) if call.func.as_async().is_some() || workers_lack(call.func.clone())))
-        };
-        let support = |filter: &&Expr| {
-            Ok(match filter.exists(needs_more_than_the_row)? {
-                true => TableProviderFilterPushDown::Unsupported,
-                false => TableProviderFilterPushDown::Exact,
-            })
-        };
-        filters.iter().map(support).collect()
+        filter_support(filters, |function| {
+            cluster.is_none_or(|cluster| cluster.network().has_function(function))
+        })
     }
 
     async fn scan(
@@ -199,4 +180,30 @@ impl TableProvider for PlaitTable {
             Arc::new(EmptyExec::new(self.schema())),
         ))
     }
+}
+
+/// A scan takes each filter that needs only the row, and functions that it `can_call`.
+pub(crate) fn filter_support(
+    filters: &[&Expr],
+    can_call: impl Fn(&ScalarUDF) -> bool,
+) -> Result<Vec<TableProviderFilterPushDown>> {
+    let needs_more_than_the_row = |expr: &Expr| {
+        Ok(expr.is_volatile_node()
+            || matches!(
+                expr,
+                Expr::ScalarSubquery(_)
+                    | Expr::InSubquery(_)
+                    | Expr::Exists(_)
+                    | Expr::SetComparison(_)
+                    | Expr::OuterReferenceColumn(..)
+            )
+            || matches!(expr, Expr::ScalarFunction(call) if call.func.as_async().is_some() || !can_call(&call.func)))
+    };
+    let support = |filter: &&Expr| {
+        Ok(match filter.exists(needs_more_than_the_row)? {
+            true => TableProviderFilterPushDown::Unsupported,
+            false => TableProviderFilterPushDown::Exact,
+        })
+    };
+    filters.iter().map(support).collect()
 }

@@ -8,6 +8,7 @@ use std::sync::{Arc, Weak};
 use datafusion::arrow::datatypes::Schema;
 use datafusion::physical_expr::PhysicalExpr;
 use parking_lot::Mutex;
+use plaitdb_federation::Pool;
 use plaitdb_functions::{Error, SqlState};
 use plaitdb_storage::Store;
 
@@ -49,6 +50,8 @@ pub struct Tables {
     pub(crate) commits: Arc<Commits>,
     pub(crate) plans: PlanRegistry,
     pub(crate) join_shapes: JoinShapes,
+    /// Its connections to attached servers.
+    pub remote: Arc<Pool>,
     /// Only on a coordinator.
     pub(crate) cluster: Option<Arc<Cluster>>,
     pub(crate) last_session: AtomicU64,
@@ -74,6 +77,7 @@ impl Tables {
             commits: Arc::default(),
             plans: PlanRegistry::default(),
             join_shapes: JoinShapes::default(),
+            remote: Arc::default(),
             last_session: AtomicU64::new(0),
             transactions: Mutex::default(),
         });
@@ -114,6 +118,10 @@ impl Tables {
     /// Renews the statistics and the sample of one table, or else of all.
     pub fn analyze(&self, table: Option<&TableDefinition>) -> Result<(), Error> {
         let (snapshot, catalog) = (self.store.snapshot(), self.catalog());
+        catalog
+            .remote_tables()
+            .filter(|_| table.is_none())
+            .for_each(|remote| remote.table.forget_statistics());
         let all = catalog.tables().map(|table| table.id());
         let chosen = all.filter(|id| table.is_none_or(|table| table.id() == *id));
         // One that has been dropped since needs no statistics.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::prelude::SessionContext;
+use plaitdb::internal::Threads;
 use plaitdb::internal::{Role, open_as, tables_of, template_of};
 use plaitdb::{Database, Result, SqlState};
 use plaitdb_tables::run_blocking;
@@ -18,7 +19,7 @@ pub(crate) use roster::{Member, Roster};
 use crate::NodeOptions;
 use crate::directory::{Identity, MOST_WORKERS, NodeDirectory};
 use crate::query::Functions;
-use crate::threads::Threads;
+
 use crate::wire::{accept_all, bind};
 
 /// A database whose rows are with workers. It serves them until its [`Database`] has been dropped.

@@ -10,6 +10,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::{Mutex, RwLock};
+use plaitdb::internal::Threads;
 use plaitdb::{Error, Result, SqlState};
 use plaitdb_optimizer::internal::{Received, Stage};
 use plaitdb_tables::{Link, Network, Statement, Tables, WorkerInfo};
@@ -18,7 +19,7 @@ use tokio::runtime::Handle;
 use crate::directory::{Id, Identity, NodeDirectory};
 use crate::messages::{Greeting, Hello, Offer, Purpose, Welcome};
 use crate::query::{Functions, JobFiles, run_job};
-use crate::threads::Threads;
+
 use crate::wire::{Connection, Socket};
 
 /// A worker as it last joined.

@@ -26,7 +26,18 @@ const WRITERS_GRACE: Duration = Duration::from_secs(1);
 pub(crate) struct JobFiles {
     pub(super) directory: PathBuf,
     runtime: Handle,
-    open: Mutex<HashMap<u64, Arc<StatementControl>>>,
+    open: Mutex<HashMap<u64, OpenJob>>,
+}
+
+#[derive(Debug, Default)]
+struct OpenJob {
+    control: Arc<StatementControl>,
+    /// By stage, and position among its tapped columns.
+    keys: HashMap<(usize, usize), Arc<[u8]>>,
+}
+
+fn ended() -> Error {
+    SqlState::QUERY_CANCELED.error("the query has ended")
 }
 
 pub(super) fn job_id(job: u64) -> JobId {
@@ -43,7 +54,7 @@ impl JobFiles {
     }
 
     pub(super) fn open(&self, job: u64) {
-        self.open.lock().insert(job, Arc::default());
+        self.open.lock().insert(job, OpenJob::default());
     }
 
     /// What says when the job's tasks must stop.
@@ -51,13 +62,28 @@ impl JobFiles {
         self.open
             .lock()
             .get(&job)
-            .cloned()
-            .ok_or_else(|| SqlState::QUERY_CANCELED.error("the query has ended"))
+            .map(|open| open.control.clone())
+            .ok_or_else(ended)
+    }
+
+    pub(super) fn hold_keys(&self, job: u64, tap: (usize, usize), keys: Vec<u8>) {
+        if let Some(open) = self.open.lock().get_mut(&job) {
+            open.keys.insert(tap, keys.into());
+        }
+    }
+
+    pub(super) fn held_keys(&self, job: u64, tap: (usize, usize)) -> Result<ByteBuf> {
+        let keys = self
+            .open
+            .lock()
+            .get(&job)
+            .and_then(|open| open.keys.get(&tap).cloned());
+        Ok(keys.ok_or_else(ended)?.to_vec().into())
     }
 
     pub(super) fn close(&self, job: u64) {
-        if let Some(control) = self.open.lock().remove(&job) {
-            control.cancel();
+        if let Some(open) = self.open.lock().remove(&job) {
+            open.control.cancel();
             self.remove(job, Duration::ZERO);
         }
     }
@@ -103,6 +129,11 @@ impl JobFiles {
             Err(error) => reply(encode(&Err::<ByteBuf, _>(error))),
             Ok(JobMessage::Open(job)) => self.open(job),
             Ok(JobMessage::Close(job)) => self.close(job),
+            Ok(JobMessage::FetchKeys {
+                job,
+                stage,
+                position,
+            }) => reply(encode(&self.held_keys(job, (stage, position)))),
             Ok(JobMessage::Fetch {
                 job,
                 stage,

@@ -11,12 +11,12 @@ use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use plaitdb::Error;
-use plaitdb_optimizer::internal::Received;
+use plaitdb_optimizer::internal::{KeySet, Received};
 use plaitdb_tables::{decode, encode};
 use serde_bytes::ByteBuf;
 
 use super::files::{CHUNK_BYTES, JobFiles};
-use crate::messages::{JobMessage, Node, Piece};
+use crate::messages::{JobMessage, KeyParts, Keys, Node, Piece};
 
 /// One is decoded while the next is on its way.
 const CHUNKS_AT_ONCE: usize = 2;
@@ -64,6 +64,42 @@ impl Received for Inputs {
 }
 
 impl Source {
+    pub(super) async fn keys(
+        &self,
+        KeyParts {
+            stage,
+            position,
+            parts,
+        }: KeyParts,
+    ) -> Result<Vec<(Node, KeySet)>> {
+        let job = self.job;
+        let get = |(node, keys): (Node, Keys)| async move {
+            let bytes = match keys {
+                Keys::Enclosed(bytes) => bytes,
+                Keys::Held { .. } if node == self.own => {
+                    self.files.held_keys(job, (stage, position))?
+                }
+                Keys::Held { .. } => {
+                    self.fetch(
+                        node,
+                        JobMessage::FetchKeys {
+                            job,
+                            stage,
+                            position,
+                        },
+                    )
+                    .await?
+                }
+            };
+            Ok((node, KeySet::decode(&bytes)?))
+        };
+        futures::future::try_join_all(parts.into_iter().map(get)).await
+    }
+
+    async fn fetch(&self, node: Node, message: JobMessage) -> Result<ByteBuf, Error> {
+        decode(&self.peers.clone().ask(node, encode(&message)).await?)?
+    }
+
     fn rows(self, stage: usize, piece: Piece) -> BoxStream<'static, Result<RecordBatch>> {
         let chunks = stream::iter((0..piece.bytes).step_by(CHUNK_BYTES))
             .map(move |offset| self.clone().chunk(stage, piece, offset));
@@ -99,19 +135,17 @@ impl Source {
             tokio::task::consume_budget().await;
             return self.files.read(job, stage, file, offset, length);
         }
-        let answer = self
-            .peers
-            .ask(
-                node,
-                encode(&JobMessage::Fetch {
-                    job,
-                    stage,
-                    file,
-                    offset,
-                    length,
-                }),
-            )
-            .await?;
-        decode::<Result<ByteBuf, Error>>(&answer)?.map(ByteBuf::into_vec)
+        self.fetch(
+            node,
+            JobMessage::Fetch {
+                job,
+                stage,
+                file,
+                offset,
+                length,
+            },
+        )
+        .await
+        .map(ByteBuf::into_vec)
     }
 }

@@ -1,6 +1,7 @@
 //! The coordinator's side of one run of some stages.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -17,10 +18,13 @@ use serde_bytes::ByteBuf;
 use super::inbox::{Inputs, Peers, Source};
 use super::plans::encode_plan;
 use super::schedule::{Assignment, Schedule};
-use super::task::write_stage;
+use super::task::{lanes_of, write_stage};
 use crate::coordinator::{Member, Roster};
-use crate::messages::{JobMessage, Node, Piece, Report, Split, Task};
+use crate::messages::{JobMessage, KeyParts, Keys, Node, Piece, Report, Split, Tapped, Task};
 use crate::wire::Channel;
+
+/// With more workers, one copy of their united keys for each is less than a copy of every part.
+const MOST_WORKERS_SWAPPING_KEYS: usize = 4;
 
 /// Dropping it stops the job's tasks and removes its files, on every node.
 struct Job {
@@ -136,6 +140,11 @@ pub(crate) async fn run_job(
         };
         let report = report?;
         run.job.roster.traffic.fetch_add(report.peer_bytes, Relaxed);
+        statement
+            .session()
+            .tables()
+            .remote
+            .count_received(report.remote);
         run.reports[assignment.stage].insert(assignment.node, report);
         schedule.finish(assignment)?;
     }
@@ -157,7 +166,21 @@ impl<'a> Run<'a> {
         }: Assignment,
     ) -> Result<BoxFuture<'a, Result<Report>>> {
         let (stage, statement) = (&self.stages[number], self.statement);
-        let split = self.split(&stage.routing);
+        let taps = Vec::from_iter(stage.taps().collect::<BTreeSet<_>>());
+        let position_of = |tap: Tap| taps.partition_point(|other| *other < tap);
+        let (workers, tapped) = (self.job.roster.worker_count, self.tapped(number));
+        let split = match &stage.routing {
+            Routing::OneLane => Split::OneLane,
+            Routing::Hash(columns) => Split::Hash {
+                columns: columns.clone(),
+                workers,
+            },
+            Routing::Directed { column, keys } => Split::Directed {
+                column: *column,
+                keys: position_of(*keys),
+                workers,
+            },
+        };
         let Some(worker) = node else {
             let (source, context) = (self.job.source(), self.context.clone());
             return Ok(async move {
@@ -165,8 +188,8 @@ impl<'a> Run<'a> {
                     &source,
                     number,
                     stage.plan.clone(),
-                    split,
-                    &stage.tapped_columns,
+                    lanes_of(split, &[])?,
+                    &tapped,
                     context,
                 )
                 .await
@@ -178,68 +201,99 @@ impl<'a> Run<'a> {
             .iter()
             .map(|input| (*input, self.pieces_for(*input, node)))
             .collect();
-        let senders = inputs.values().flatten().filter_map(|piece| piece.node);
+        let keys = taps
+            .iter()
+            .map(|tap| self.keys_for(*tap, node))
+            .collect::<Result<Vec<_>>>()?;
+        let holders = keys
+            .iter()
+            .flat_map(|keys| &keys.parts)
+            .filter_map(|part| part.0);
+        let senders = inputs
+            .values()
+            .flatten()
+            .filter_map(|piece| piece.node)
+            .chain(holders);
         let task = encode(&Task {
             job: self.job.number,
             stage: number,
             plan: encode_plan(stage.plan.clone(), statement)?.into(),
             options: self.options.clone(),
             split,
-            tapped_columns: stage.tapped_columns.clone(),
+            tapped,
             filters: stage
                 .filters
                 .iter()
-                .map(|(filter, tap)| Ok((*filter, self.all_keys(*tap)?)))
-                .collect::<Result<_>>()?,
+                .map(|(filter, tap)| (*filter, position_of(*tap)))
+                .collect(),
+            is_kept: stage.delivery == Delivery::Kept,
             addresses: senders
                 .filter_map(|sender| Some((sender, self.job.members.get(&sender)?.offer.address)))
                 .collect(),
+            keys,
             inputs,
         });
         self.shuffled_bytes += task.len() as u64;
         Ok(async move { Ok(decode(&statement.run_task(worker, task).await?)?) }.boxed())
     }
 
-    fn split(&self, routing: &Routing) -> Split {
-        let workers = self.job.roster.worker_count;
-        match routing {
-            Routing::OneLane => Split::OneLane,
-            Routing::Hash(columns) => Split::Hash {
-                columns: columns.clone(),
-                workers,
-            },
-            Routing::Directed { column, keys } => {
-                let of_worker = |worker| {
-                    self.reports[keys.stage]
-                        .get(&Some(worker))?
-                        .keys
-                        .get(keys.position)
-                        .cloned()
-                };
-                Split::Directed {
-                    column: *column,
-                    keys: (0..workers).map(of_worker).collect(),
-                }
-            }
-        }
+    /// Whether some stage must know which worker has which of these keys.
+    fn directs(&self, tap: Tap) -> bool {
+        self.stages
+            .iter()
+            .any(|stage| matches!(stage.routing, Routing::Directed { keys, .. } if keys == tap))
     }
 
-    fn all_keys(&mut self, tap: Tap) -> Result<ByteBuf> {
-        if let Some(known) = self.united_keys.get(&tap) {
-            return Ok(known.clone());
-        }
-        let mut all = KeySet::default();
-        for keys in self.reports[tap.stage]
-            .values()
-            .filter_map(|report| report.keys.get(tap.position))
-        {
-            all.unite(KeySet::decode(keys)?);
-        }
-        Ok(self
-            .united_keys
-            .entry(tap)
-            .or_insert(all.encode().into())
-            .clone())
+    fn tapped(&self, stage: usize) -> Vec<Tapped> {
+        let are_few = self.job.roster.worker_count <= MOST_WORKERS_SWAPPING_KEYS;
+        let columns = self.stages[stage].tapped_columns.iter().enumerate();
+        columns
+            .map(|(position, column)| Tapped {
+                column: *column,
+                may_be_held: are_few || self.directs(Tap { stage, position }),
+            })
+            .collect()
+    }
+
+    fn keys_for(&mut self, tap: Tap, reader: Node) -> Result<KeyParts> {
+        let Tap { stage, position } = tap;
+        let found = self.reports[stage]
+            .iter()
+            .filter_map(|(node, report)| Some((*node, report.keys.get(position)?)));
+        let enclosed = found.clone().map(|(_, keys)| match keys {
+            Keys::Enclosed(bytes) => Some(bytes),
+            Keys::Held { .. } => None,
+        });
+        let Some(enclosed) = enclosed
+            .collect::<Option<Vec<_>>>()
+            .filter(|_| !self.directs(tap))
+        else {
+            for (node, keys) in found.clone() {
+                if let (Keys::Held { bytes }, true) = (keys, node != reader) {
+                    self.shuffled_bytes += bytes;
+                }
+            }
+            return Ok(KeyParts {
+                stage,
+                position,
+                parts: found.map(|(node, keys)| (node, keys.clone())).collect(),
+            });
+        };
+        let united = match self.united_keys.entry(tap) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(place) => {
+                let mut all = KeySet::default();
+                for keys in enclosed {
+                    all.unite(KeySet::decode(keys)?);
+                }
+                place.insert(all.encode().into())
+            }
+        };
+        Ok(KeyParts {
+            stage,
+            position,
+            parts: vec![(None, Keys::Enclosed(united.clone()))],
+        })
     }
 
     fn pieces_for(&mut self, stage: usize, reader: Node) -> Vec<Piece> {

@@ -2,19 +2,23 @@
 
 use std::sync::Arc;
 
+use ballista_core::config::BallistaConfig;
 use ballista_core::execution_plans::ShuffleWriterExec;
 use datafusion::common::Result;
+use datafusion::common::config::ExtensionOptions;
 use datafusion::execution::{SessionState, TaskContext};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 use plaitdb_optimizer::internal::{Inbox, KeySet, Lanes, RouteExec};
 use plaitdb_tables::{Statement, UseIndexes};
-use serde_bytes::ByteBuf;
 
 use super::files::{JobFiles, job_id};
 use super::inbox::{Inputs, Peers, Source};
 use super::plans::decode_plan;
-use crate::messages::{Piece, Report, Split, Task};
+use crate::messages::{Keys, Node, Piece, Report, Split, Tapped, Task};
+
+/// Fewer bytes of keys than this are not worth a message of their own.
+const ENCLOSED_BYTES: usize = 2048;
 
 /// What a worker runs tasks with.
 pub(crate) struct TaskSite {
@@ -50,19 +54,36 @@ impl TaskSite {
         task.options
             .iter()
             .try_for_each(|(key, value)| config.options_mut().set(key, value))?;
+        if task.is_kept {
+            let mut ballista = BallistaConfig::default();
+            ballista.set("shuffle.compression.codec", "none")?;
+            config = config.with_option_extension(ballista);
+        }
         let context = Arc::new(TaskContext::from(&self.state).with_session_config(config));
         let plan = UseIndexes.optimize(
             decode_plan(&task.plan, &statement, &context)?,
             context.session_config().options(),
         )?;
-        let filters = task
-            .filters
-            .iter()
-            .map(|(number, keys)| Ok((*number, KeySet::decode(keys)?.into_filter()?)));
-        let filters = filters.collect::<Result<Vec<_>>>()?;
-        KeySet::publish(&plan, &filters)?;
+        let work = async {
+            let keys = futures::future::try_join_all(
+                task.keys.into_iter().map(|parts| source.keys(parts)),
+            )
+            .await?;
+            let filter = |(number, position): &(u32, usize)| {
+                Ok((*number, united(&keys, *position, |_| true).into_filter()?))
+            };
+            let filters = task
+                .filters
+                .iter()
+                .map(filter)
+                .collect::<Result<Vec<_>>>()?;
+            KeySet::publish(&plan, &filters)?;
+            let lanes = lanes_of(task.split, &keys)?;
+            drop(keys);
+            write_stage(&source, task.stage, plan, lanes, &task.tapped, context).await
+        };
         tokio::select! {
-            report = write_stage(&source, task.stage, plan, task.split, &task.tapped_columns, context) => report,
+            report = work => report,
             error = statement.control().cancelled() => Err(error.into()),
         }
     }
@@ -82,13 +103,17 @@ pub(super) async fn write_stage(
     source: &Source,
     stage: usize,
     plan: Arc<dyn ExecutionPlan>,
-    split: Split,
-    tapped_columns: &[usize],
+    lanes: Lanes,
+    tapped: &[Tapped],
     context: Arc<TaskContext>,
 ) -> Result<Report> {
     let (job, route) = (
         source.files.control(source.job)?,
-        Arc::new(RouteExec::new(plan, lanes_of(split)?, tapped_columns)),
+        Arc::new(RouteExec::new(
+            plan,
+            lanes,
+            &Vec::from_iter(tapped.iter().map(|tap| tap.column)),
+        )),
     );
     let writer = ShuffleWriterExec::try_new(
         job_id(source.job),
@@ -120,26 +145,50 @@ pub(super) async fn write_stage(
     let keys = route
         .take_keys()
         .into_iter()
-        .map(|keys| ByteBuf::from(keys.encode()));
+        .enumerate()
+        .map(|(position, keys)| {
+            let keys = keys.encode();
+            if !tapped[position].may_be_held || keys.len() < ENCLOSED_BYTES {
+                return Keys::Enclosed(keys.into());
+            }
+            let bytes = keys.len() as u64;
+            source.files.hold_keys(source.job, (stage, position), keys);
+            Keys::Held { bytes }
+        });
     Ok(Report {
         pieces: pieces.collect(),
         keys: keys.collect(),
-        peer_bytes: 0,
+        ..Report::default()
     })
 }
 
-fn lanes_of(split: Split) -> Result<Lanes> {
+/// The keys at this position that the chosen nodes have.
+fn united(
+    keys: &[Vec<(Node, KeySet)>],
+    position: usize,
+    is_chosen: impl Fn(Node) -> bool,
+) -> KeySet {
+    let mut all = KeySet::default();
+    let parts = keys.get(position).into_iter().flatten();
+    parts
+        .filter(|(node, _)| is_chosen(*node))
+        .for_each(|(_, part)| all.unite(part.clone()));
+    all
+}
+
+pub(super) fn lanes_of(split: Split, all_keys: &[Vec<(Node, KeySet)>]) -> Result<Lanes> {
     Ok(match split {
         Split::OneLane => Lanes::One,
         Split::Hash { columns, workers } => Lanes::Hash { columns, workers },
-        Split::Directed { column, keys } => {
-            let filter = |keys: Option<ByteBuf>| {
-                keys.map_or_else(|| Ok(KeySet::default()), |keys| KeySet::decode(&keys))?
-                    .into_filter()
-            };
+        Split::Directed {
+            column,
+            keys,
+            workers,
+        } => {
+            let filter = |worker| united(all_keys, keys, |node| node == Some(worker)).into_filter();
             Lanes::Directed {
                 column,
-                filters: keys.into_iter().map(filter).collect::<Result<_>>()?,
+                filters: (0..workers).map(filter).collect::<Result<_>>()?,
             }
         }
     })

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use datafusion::execution::FunctionRegistry;
 use futures::FutureExt;
+use plaitdb::internal::Threads;
 use plaitdb::internal::{Role, open_as, tables_of, template_of};
 use plaitdb::{Database, Error, Result, SqlState};
 use plaitdb_tables::{Shard, TaskRunner, decode, encode, run_blocking};
@@ -22,7 +23,7 @@ use crate::NodeOptions;
 use crate::directory::{Identity, NodeDirectory};
 use crate::messages::{Offer, Purpose, Task};
 use crate::query::{JobFiles, TaskSite};
-use crate::threads::Threads;
+
 use crate::wire::{Channel, Connection, accept_all, bind};
 
 /// One handles the coordinator's messages, and the other keeps the heartbeat going meanwhile.
@@ -216,7 +217,9 @@ impl Service {
                     coordinator,
                     addresses: std::mem::take(&mut task.addresses),
                 };
+                let remote = statement.session().tables().remote.clone();
                 let mut report = site.run(statement, task, Arc::new(peers)).await?;
+                report.remote = remote.take_received();
                 report.peer_bytes = pool.traffic.swap(0, Relaxed);
                 Ok(encode(&report))
             });

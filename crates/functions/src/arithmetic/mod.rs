@@ -50,7 +50,8 @@ pub(crate) fn functions() -> [Arc<ScalarUDF>; 6] {
     FUNCTIONS.clone()
 }
 
-pub(crate) fn is_operator(function: &ScalarUDF) -> bool {
+/// Whether it is one of those that arithmetic operators become.
+pub fn is_operator(function: &ScalarUDF) -> bool {
     function.inner().is::<Arithmetic>()
 }
 

@@ -34,6 +34,11 @@ pub(crate) fn functions() -> [Arc<AggregateUDF>; 2] {
     [Total::function(Kind::Sum), Total::function(Kind::Average)]
 }
 
+/// Whether it is `sum` or `avg`. For exact numbers their states are a decimal sum, and for `avg` a count.
+pub fn is_total(function: &AggregateUDF) -> bool {
+    function.inner().is::<Total>()
+}
+
 /// A checked stand-in for DataFusion's `sum`, which the DataFrame API reaches without asking the
 /// session. It keeps the result type that the DataFrame's schema has already promised.
 pub(crate) fn checked_stand_in(function: &AggregateUDF) -> Option<Arc<AggregateUDF>> {

@@ -15,8 +15,10 @@ mod overlap;
 mod partial;
 mod request;
 mod spec;
+mod stage;
 mod table;
 
 pub(crate) use exec::GroupExec;
 pub(crate) use request::Request;
 pub(crate) use spec::{Call, GroupKey, GroupSpec};
+pub use stage::{FirstStage, StageCall};

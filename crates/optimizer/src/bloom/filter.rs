@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef};
 use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 
 use crate::runtime::hash_rows;
 use crate::spread::fingerprints;
-use crate::words::{Words, scramble, test_each};
+use crate::words::{Words, is_word, scramble, test_each};
 
 /// With four bits set in one word, about one absent key in 200 passes.
 const BLOOM_BITS_PER_KEY: usize = 16;
@@ -96,6 +97,8 @@ pub struct KeyFilter {
     members: Members,
     /// A few integers in order, which tell whether a stretch of stored rows can hold any.
     few: Option<Vec<i64>>,
+    /// What it was made of, which the join holds anyway. `None` if those were fingerprints.
+    keys: Option<ArrayRef>,
 }
 
 #[derive(Debug)]
@@ -119,6 +122,7 @@ impl KeyFilter {
                 bounds: None,
                 members,
                 few: None,
+                keys: Some(keys.clone()),
             });
         };
         let bounds = words.bounds();
@@ -155,14 +159,16 @@ impl KeyFilter {
             bounds,
             members,
             few,
+            keys: Some(keys.clone()),
         })
     }
 
     pub(crate) fn over_fingerprints(self) -> Self {
         Self {
             bounds: None,
-            members: Members::Fingerprints(Box::new(self)),
+            members: Members::Fingerprints(Box::new(Self { keys: None, ..self })),
             few: None,
+            keys: None,
         }
     }
 
@@ -173,6 +179,26 @@ impl KeyFilter {
             Members::Bitmap(bitmap) => size_of_val(bitmap.words.as_slice()),
             Members::Bloom(bloom) => size_of_val(bloom.0.as_slice()),
         }
+    }
+
+    /// With repeats and NULLs, for a source that tests rows in its own way.
+    pub fn keys(&self, data_type: &DataType) -> Option<ArrayRef> {
+        let keys = self.keys.as_ref()?;
+        match keys.data_type() {
+            own if own == data_type => Some(keys.clone()),
+            // That is how they travel between nodes.
+            DataType::Int64 if is_word(data_type) => Words::of(keys)?.into_array(data_type).ok(),
+            _ => None,
+        }
+    }
+
+    /// Ascending, and each once.
+    pub fn integers(&self) -> Option<Vec<i64>> {
+        let mut integers = Vec::new();
+        Words::of(self.keys.as_ref()?)?.for_each_known(|word| integers.push(word));
+        integers.sort_unstable();
+        integers.dedup();
+        Some(integers)
     }
 
     /// The least and the greatest key, if keys are stored as integers of at most 64 bits. An

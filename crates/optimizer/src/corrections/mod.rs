@@ -1,6 +1,7 @@
 //! Steers DataFusion's planner and rules around the places where they would give wrong rows.
 
 mod bags;
+mod guards;
 mod keys;
 mod null_keys;
 mod relations;
@@ -11,6 +12,7 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::optimizer::{Optimizer, OptimizerRule};
 
 pub use bags::count_duplicates;
+use guards::KeepGuards;
 use keys::SoundKeys;
 use null_keys::UnmixedNullKeys;
 use relations::SoundRelations;
@@ -37,6 +39,7 @@ pub fn with_corrections(builder: &mut SessionStateBuilder) {
             _ => {}
         }
     }
+    rules.insert(0, Arc::new(KeepGuards));
     rules.insert(0, Arc::new(ComputeOnce));
     builder
         .relation_planners()

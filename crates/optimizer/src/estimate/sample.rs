@@ -1,11 +1,13 @@
 //! One column of a sample of a table's rows.
 
-use std::sync::{Arc, OnceLock};
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock, Weak};
 
 use datafusion::arrow::array::{Array, ArrayRef, BooleanArray};
 use datafusion::arrow::compute::filter;
 use datafusion::arrow::datatypes::{Field, Schema};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
+use parking_lot::Mutex;
 
 use super::ColumnEstimate;
 use crate::exprs::{Expr, columns_read, relocate};
@@ -15,6 +17,24 @@ use crate::words::Words;
 /// A sample has seen every value once it has this many rows for each.
 const ROWS_PER_VALUE: usize = 8;
 
+type Sorted = Arc<OnceLock<Vec<i64>>>;
+type ByAddress = BTreeMap<usize, (Weak<dyn Array>, Sorted)>;
+
+/// Tables keep their samples between queries, so each is sorted once. A weak pointer keeps its
+/// address from being used again.
+static SORTED: Mutex<ByAddress> = Mutex::new(BTreeMap::new());
+
+fn sorted_of(address: usize, values: &ArrayRef) -> Sorted {
+    let mut all = SORTED.lock();
+    if !all.contains_key(&address) {
+        all.retain(|_, (values, _)| values.strong_count() > 0);
+    }
+    all.entry(address)
+        .or_insert_with(|| (Arc::downgrade(values), Sorted::default()))
+        .1
+        .clone()
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct Sample {
     pub(super) values: ArrayRef,
@@ -22,16 +42,17 @@ pub(super) struct Sample {
     pub(super) is_whole: bool,
     /// Equal for samples that were filtered from the same values.
     source: usize,
-    sorted: Arc<OnceLock<Vec<i64>>>,
+    sorted: Sorted,
 }
 
 impl Sample {
     pub(super) fn new(values: ArrayRef, is_whole: bool) -> Self {
+        let source = Arc::as_ptr(&values).cast::<()>() as usize;
         Self {
-            source: Arc::as_ptr(&values).cast::<()>() as usize,
+            source,
+            sorted: sorted_of(source, &values),
             values,
             is_whole,
-            sorted: Arc::default(),
         }
     }
 

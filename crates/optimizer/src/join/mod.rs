@@ -11,5 +11,5 @@ mod spilled;
 mod table;
 
 pub(crate) use exec::JoinExec;
-pub(crate) use parts::{Equality, JoinParts};
+pub use parts::{Equality, JoinParts};
 pub(crate) use spec::{JoinKey, JoinSpec};

@@ -24,13 +24,13 @@ use crate::exprs::{
 };
 
 /// A condition that two values are equal.
-pub(crate) struct Equality {
-    pub(crate) sides: [Expr; 2],
-    pub(crate) nulls_match: bool,
+pub struct Equality {
+    pub sides: [Expr; 2],
+    pub nulls_match: bool,
 }
 
 impl Equality {
-    pub(crate) fn of(condition: &Expr) -> Option<Self> {
+    pub fn of(condition: &Expr) -> Option<Self> {
         let binary = condition.downcast_ref::<BinaryExpr>()?;
         let nulls_match = *binary.op() == Operator::IsNotDistinctFrom;
         (nulls_match || *binary.op() == Operator::Eq).then(|| Self {
@@ -51,16 +51,16 @@ impl Equality {
 }
 
 #[derive(Clone)]
-pub(crate) struct JoinParts {
-    pub(crate) sides: [Plan; 2],
-    pub(crate) kind: JoinType,
-    pub(crate) conditions: Vec<Expr>,
-    pub(crate) output: Vec<usize>,
+pub struct JoinParts {
+    pub sides: [Plan; 2],
+    pub kind: JoinType,
+    pub conditions: Vec<Expr>,
+    pub output: Vec<usize>,
 }
 
 impl JoinParts {
     /// `None` for a join with rules of its own: a null-aware one, or one on unending input.
-    pub(crate) fn of(plan: &Plan) -> Result<Option<Self>> {
+    pub fn of(plan: &Plan) -> Result<Option<Self>> {
         let [left, right] = plan.children()[..] else {
             return Ok(None);
         };
@@ -137,7 +137,7 @@ impl JoinParts {
         Ok(Some(parts))
     }
 
-    pub(crate) fn left_width(&self) -> usize {
+    pub fn left_width(&self) -> usize {
         self.sides[0].schema().fields().len()
     }
 
@@ -146,7 +146,7 @@ impl JoinParts {
     }
 
     /// What the conditions read.
-    pub(crate) fn schema(&self) -> Schema {
+    pub fn schema(&self) -> Schema {
         let mut fields = self.sides[0].schema().fields().to_vec();
         fields.extend(self.sides[1].schema().fields().iter().cloned());
         fields.push(Arc::new(Field::new("mark", DataType::Boolean, false)));

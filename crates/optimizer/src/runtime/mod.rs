@@ -9,4 +9,5 @@ pub use batches::bytes_in_use;
 pub(crate) use batches::{batch_of, bytes_of, compact, concat, gathered, pick, slices, take_rows};
 pub(crate) use buckets::{BUCKETS, Bucket, BucketWriter, hash_rows, split};
 pub use pool::SharedMemoryPool;
-pub(crate) use tasks::{Once, OncePerRun, in_parallel, properties, read_in_parallel, stream_of};
+pub(crate) use tasks::{Once, OncePerRun, in_parallel, read_in_parallel};
+pub use tasks::{properties, stream_of};

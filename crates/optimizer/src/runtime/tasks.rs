@@ -116,7 +116,7 @@ where
 }
 
 /// An operator's output, counted in its metrics.
-pub(crate) fn stream_of(
+pub fn stream_of(
     schema: SchemaRef,
     metrics: BaselineMetrics,
     batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
@@ -126,7 +126,7 @@ pub(crate) fn stream_of(
 }
 
 /// Of an operator that promises nothing about the order or the placement of its rows.
-pub(crate) fn properties(
+pub fn properties(
     schema: SchemaRef,
     partitions: usize,
     emission: EmissionType,

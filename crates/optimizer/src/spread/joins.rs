@@ -8,7 +8,7 @@ use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 
 use super::rule::{Spreader, has_volatile};
-use super::whereabouts::{HashKey, Part, Whereabouts};
+use super::whereabouts::{Part, Together, Whereabouts, Wish};
 use super::{ExchangeExec, Movement, Senders};
 use crate::estimate::Estimate;
 use crate::exprs::Plan;
@@ -17,11 +17,15 @@ use crate::join::{JoinExec, JoinSpec};
 const BUILD: usize = 0;
 const PROBE: usize = 1;
 /// What a key takes on its way to becoming a filter.
-const KEY_BYTES: f64 = 1.5;
+const KEY_BYTES: f64 = 1.0;
+/// Each worker's keys lie further apart than those of all together.
+const PARTED_KEYS_COST: f64 = 1.25;
 /// What keeping a byte in a file costs, against sending it.
 const KEEPING_COST: f64 = 0.2;
 /// A stage costs about as much as sending this.
 const STAGE_BYTES: f64 = 8192.0;
+/// A few keys may turn out to match most probe rows, so it is safer to copy a build side for this much.
+const SMALL_COPY_BYTES: f64 = 65_536.0;
 /// A build side that would otherwise need no stage gets one if its filter passes less than this.
 const SELECTIVE_SHARE: f64 = 0.5;
 
@@ -115,22 +119,60 @@ fn may_be_endless(plan: &Plan) -> Result<bool> {
 }
 
 impl Spreader {
+    fn sizes(&mut self, join: &JoinExec) -> Result<Sizes> {
+        let (build, probe) = (
+            self.estimator.estimate(&join.build)?,
+            self.estimator.estimate(&join.probe)?,
+        );
+        Ok(Sizes::of(&join.spec, [&build, &probe]))
+    }
+
+    fn can_filter(&self, spec: &JoinSpec) -> bool {
+        self.uses_filters
+            && !spec.keeps_unmatched_probe_rows()
+            && !spec.keys.is_empty()
+            && spec.keys.iter().all(|key| !key.nulls_match)
+    }
+
+    /// The build side should lie where the probe side does.
+    pub(super) fn sides(&mut self, join: &JoinExec, wish: Option<&Wish>) -> Result<Vec<Part>> {
+        let spec = &join.spec;
+        let handed_to = |side| {
+            wish?.beneath(|column| {
+                Some(&spec.columns[column])
+                    .filter(|source| source.side == side)
+                    .map(|source| source.index)
+            })
+        };
+        let probe = self.spread(&join.probe, true, handed_to(JoinSide::Right).as_ref())?;
+        let wish = match probe.key().hashed_among(&spec.probe_keys()) {
+            Some(positions) if !join.build.children().is_empty() => {
+                let sizes = self.sizes(join)?;
+                let passing = if self.can_filter(spec) {
+                    sizes.passing
+                } else {
+                    1.0
+                };
+                Some(Wish {
+                    columns: positions.iter().map(|key| spec.keys[*key].build).collect(),
+                    needs_hash: true,
+                    bytes: sizes.bytes[BUILD].min(sizes.bytes[PROBE] * passing),
+                })
+            }
+            _ => handed_to(JoinSide::Left),
+        };
+        Ok(vec![self.spread(&join.build, true, wish.as_ref())?, probe])
+    }
+
     pub(super) fn join(
         &mut self,
         node: &Plan,
         join: &JoinExec,
         mut sides: [Part; 2],
+        wish: Option<&Wish>,
     ) -> Result<Part> {
         let mut spec = join.spec.as_ref().clone();
-        let estimates = [
-            self.estimator.estimate(&join.build)?,
-            self.estimator.estimate(&join.probe)?,
-        ];
-        let sizes = Sizes::of(&spec, [&estimates[BUILD], &estimates[PROBE]]);
-        let filters = self.uses_filters
-            && !spec.keeps_unmatched_probe_rows()
-            && !spec.keys.is_empty()
-            && spec.keys.iter().all(|key| !key.nulls_match);
+        let (sizes, filters) = (self.sizes(join)?, self.can_filter(&spec));
         if sides.iter().all(Part::is_everywhere) {
             if has_volatile(node)? {
                 sides = sides.map(Part::without_copies);
@@ -150,7 +192,7 @@ impl Spreader {
         let way = if is_bound {
             Way::OnCoordinator
         } else {
-            self.cheapest(&spec, &sides, &sizes, filters)
+            self.cheapest(&spec, &sides, &sizes, wish)
         };
 
         let keys = [spec.build_keys(), spec.probe_keys()];
@@ -187,16 +229,27 @@ impl Spreader {
         })
     }
 
-    fn cheapest(&self, spec: &JoinSpec, sides: &[Part; 2], sizes: &Sizes, filters: bool) -> Way {
+    fn cheapest(
+        &self,
+        spec: &JoinSpec,
+        sides: &[Part; 2],
+        sizes: &Sizes,
+        wish: Option<&Wish>,
+    ) -> Way {
+        let filters = self.can_filter(spec);
         let (workers, keys) = (
             self.workers.count() as f64,
             [spec.build_keys(), spec.probe_keys()],
         );
         let is_divided = |side: usize| matches!(sides[side].whereabouts, Whereabouts::Divided(..));
-        let placed_by = [BUILD, PROBE].map(|side| sides[side].key().among(&keys[side]));
+        let placed_by = [BUILD, PROBE].map(|side| sides[side].key().hashed_among(&keys[side]));
         let lies_together = |positions: &Vec<usize>| {
-            let probe = sides[PROBE].key().0;
-            probe.len() == positions.len()
+            let Together {
+                parts: probe,
+                is_hashed,
+            } = sides[PROBE].key();
+            is_hashed
+                && probe.len() == positions.len()
                 && probe
                     .iter()
                     .zip(positions)
@@ -211,22 +264,23 @@ impl Spreader {
             return Way::InPlace;
         }
 
-        let sending_keys = sizes.build_keys * KEY_BYTES * (workers + 1.0);
+        let sending_keys = sizes.build_keys * KEY_BYTES * workers;
+        // A build side that stays needs a stage of its own to make a filter.
+        let keeping = STAGE_BYTES + sizes.bytes[BUILD] * KEEPING_COST;
+        let moving = 1.0 - 1.0 / workers + KEEPING_COST;
         // What it takes to send each of a side's rows to that many workers.
-        let sending = |side: usize, receivers: f64| {
-            let (staying, all) = (
-                if sides[side].is_on_coordinator() {
-                    0.0
-                } else {
-                    1.0 / workers
-                },
-                sizes.bytes[side] * receivers,
-            );
-            let cost = all * (1.0 - staying + KEEPING_COST);
+        let sending = |side: usize, receivers: f64, build_stays: bool| {
+            let share = if sides[side].is_on_coordinator() {
+                1.0 + KEEPING_COST
+            } else {
+                moving
+            };
+            let cost = sizes.bytes[side] * receivers * share;
             let filtered = side == PROBE && filters && !sides[PROBE].is_on_coordinator();
+            let filtering = sending_keys + if build_stays { keeping } else { 0.0 };
             STAGE_BYTES
                 + if filtered {
-                    cost.min(cost * sizes.passing + sending_keys)
+                    cost.min(cost * sizes.passing + filtering)
                 } else {
                     cost
                 }
@@ -242,39 +296,45 @@ impl Spreader {
         )];
         for (side, other) in [(BUILD, PROBE), (PROBE, BUILD)] {
             if may_copy(spec, side) && is_divided(other) {
-                ways.push((
-                    if sides[side].is_everywhere() {
-                        0.0
-                    } else {
-                        sending(side, workers)
-                    },
-                    Way::Copy(side),
-                ));
+                let cost = match sending(side, workers, true) {
+                    _ if sides[side].is_everywhere() => 0.0,
+                    ..SMALL_COPY_BYTES if side == BUILD => STAGE_BYTES,
+                    cost => cost,
+                };
+                ways.push((cost, Way::Copy(side)));
             }
             if let Some(positions) = &placed_by[side] {
                 ways.push((
-                    sending(other, 1.0),
+                    sending(other, 1.0, true),
                     Way::Hash(positions.clone(), Some(side)),
                 ));
             }
         }
         if !spec.keys.is_empty() {
             ways.push((
-                sending(BUILD, 1.0) + sending(PROBE, 1.0),
+                sending(BUILD, 1.0, false) + sending(PROBE, 1.0, false),
                 Way::Hash((0..spec.keys.len()).collect(), None),
             ));
         }
         if filters && may_copy(spec, PROBE) && is_divided(BUILD) && is_divided(PROBE) {
             let holders_of_key =
                 workers * (1.0 - (1.0 - 1.0 / workers).powf(sizes.build_rows / sizes.build_keys));
-            let rows = sizes.bytes[PROBE]
-                * sizes.passing
-                * holders_of_key
-                * (1.0 - 1.0 / workers + KEEPING_COST);
+            let rows = sizes.bytes[PROBE] * sizes.passing * holders_of_key * moving;
             ways.push((
-                2.0 * STAGE_BYTES + sending_keys + sizes.bytes[BUILD] * KEEPING_COST + rows,
+                STAGE_BYTES + sending_keys * PARTED_KEYS_COST + keeping + rows,
                 Way::Directed(sizes.best_key),
             ));
+        }
+        if let Some(wish) = wish {
+            for (cost, way) in ways
+                .iter_mut()
+                .filter(|(_, way)| !matches!(way, Way::OnCoordinator))
+            {
+                let arranged = self.arranged(way, sides.clone(), &keys).1;
+                if !wish.is_met_by(&output_key(spec, arranged.map(|side| side.key()))) {
+                    *cost += STAGE_BYTES + wish.bytes * moving;
+                }
+            }
         }
         ways.into_iter()
             .min_by(|one, other| one.0.total_cmp(&other.0))
@@ -305,7 +365,7 @@ impl Spreader {
                 {
                     let columns: Vec<_> = positions.iter().map(|key| keys[side][*key]).collect();
                     let whereabouts =
-                        Whereabouts::Divided(self.all_workers(), HashKey::of(&columns));
+                        Whereabouts::Divided(self.all_workers(), Together::hashed(&columns));
                     sides[side] = Part {
                         plan: sides[side].moved(Movement::Hash(columns)),
                         whereabouts,
@@ -336,12 +396,12 @@ impl Spreader {
 }
 
 /// A side's key holds of the join's rows unless the join fills that side with NULLs.
-fn output_key(spec: &JoinSpec, [build, probe]: [HashKey; 2]) -> HashKey {
+fn output_key(spec: &JoinSpec, [build, probe]: [Together; 2]) -> Together {
     use JoinType::*;
     let (side, key) = match spec.kind {
-        Full => return HashKey::default(),
+        Full => return Together::default(),
         Left | LeftSemi | LeftAnti | LeftMark => (JoinSide::Left, build),
-        Inner if probe.0.is_empty() || probe.0.iter().any(Vec::is_empty) => (JoinSide::Left, build),
+        Inner if !probe.is_known() => (JoinSide::Left, build),
         _ => (JoinSide::Right, probe),
     };
     key.through(spec.columns.len(), |column| {

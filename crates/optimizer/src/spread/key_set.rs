@@ -1,6 +1,6 @@
 //! The keys of a join's build side on their way between nodes, where they become its filter.
 //!
-//! They travel as the gaps between runs of sorted integers, which for the usual keys takes fewer
+//! They travel as the gaps between sorted integers, which for the usual keys takes fewer
 //! bytes than a Bloom filter would, and lets the sets of several workers be joined without loss.
 
 use std::sync::Arc;
@@ -8,9 +8,8 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, Int64Array};
 use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::physical_plan::ExecutionPlan;
-use prost::encoding::{decode_varint, encode_varint};
 
-use super::placement_hashes;
+use super::{gaps, placement_hashes};
 use crate::bloom::{KeyFilter, publish};
 use crate::words::Words;
 
@@ -64,24 +63,11 @@ impl KeySet {
         // This sort is quick on what is in order already, as scans and united sets mostly are.
         self.words.sort();
         self.words.dedup();
-        let (mut bytes, mut last) = (
+        [
             vec![self.are_fingerprints.into(), self.has_overflowed.into()],
-            i64::MIN,
-        );
-        for run in self.words.chunk_by(|one, next| one + 1 == *next) {
-            let (gap, more) = (u128::from(run[0].abs_diff(last)), run.len() as u64 - 1);
-            // The low bit says whether a length follows. A gap may need all 64 others.
-            let marked = gap << 1 | u128::from(more > 0);
-            bytes.push((marked & 0x7f) as u8 | if marked > 0x7f { 0x80 } else { 0 });
-            if marked > 0x7f {
-                encode_varint((marked >> 7) as u64, &mut bytes);
-            }
-            if more > 0 {
-                encode_varint(more, &mut bytes);
-            }
-            last = run[run.len() - 1];
-        }
-        bytes
+            gaps::encode(&self.words),
+        ]
+        .concat()
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
@@ -89,27 +75,9 @@ impl KeySet {
     }
 
     fn read(bytes: &[u8]) -> Option<Self> {
-        let ([are_fingerprints, has_overflowed], mut bytes) = bytes.split_first_chunk()?;
-        let (mut words, mut last) = (Vec::new(), i64::MIN);
-        while let Some(&low) = bytes.split_off_first() {
-            let high = if low > 0x7f {
-                decode_varint(&mut bytes).ok()?
-            } else {
-                0
-            };
-            let more = if low & 1 == 1 {
-                decode_varint(&mut bytes).ok()?
-            } else {
-                0
-            };
-            let first = last.checked_add_unsigned(high << 6 | u64::from((low & 0x7f) >> 1))?;
-            last = first
-                .checked_add_unsigned(more)
-                .filter(|_| more < MOST_KEYS.saturating_sub(words.len()) as u64)?;
-            words.extend(first..=last);
-        }
+        let ([are_fingerprints, has_overflowed], bytes) = bytes.split_first_chunk()?;
         Some(Self {
-            words,
+            words: gaps::decode(bytes)?,
             are_fingerprints: *are_fingerprints == 1,
             has_overflowed: *has_overflowed == 1,
         })

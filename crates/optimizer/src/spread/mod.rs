@@ -5,6 +5,8 @@
 //! those to [`Workers`], which knows how to run them.
 
 mod exchange;
+mod gaps;
+mod groups;
 mod hash;
 mod joins;
 mod key_set;
@@ -12,6 +14,7 @@ mod receive;
 mod route;
 mod rule;
 mod stages;
+mod subqueries;
 mod whereabouts;
 
 use std::collections::BTreeSet;

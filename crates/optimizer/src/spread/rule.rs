@@ -7,7 +7,7 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::physical_expr::LexOrdering;
 use datafusion::physical_expr::expressions::CastExpr;
 use datafusion::physical_expr_common::physical_expr::is_volatile;
-use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
@@ -20,16 +20,14 @@ use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMerge
 use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 
-use super::whereabouts::{HashKey, Part, Whereabouts};
+use super::subqueries::with_stand_ins;
+use super::whereabouts::{Part, Together, Whereabouts, Wish};
 use super::{Movement, Placement, WorkerSet, Workers};
 use crate::aggregate::GroupExec;
 use crate::estimate::Estimator;
 use crate::exprs::{Expr, Plan, as_column};
 use crate::join::JoinExec;
 use crate::scan::table_scan;
-
-/// Fewer groups than this are finished on the coordinator, which saves a stage.
-const FEW_GROUPS: f64 = 50_000.0;
 
 pub(crate) fn spread_plan(plan: Plan, uses_filters: bool) -> Result<Plan> {
     let mut workers = None;
@@ -51,7 +49,7 @@ pub(crate) fn spread_plan(plan: Plan, uses_filters: bool) -> Result<Plan> {
         uses_filters,
         estimator: Estimator::default(),
     };
-    let whole = spreader.spread(&plan, false)?;
+    let whole = spreader.spread(&plan, false, None)?;
     Ok(spreader.gathered(whole))
 }
 
@@ -89,32 +87,51 @@ impl Spreader {
         )?))
     }
 
-    fn spread(&mut self, node: &Plan, is_joined: bool) -> Result<Part> {
+    pub(super) fn spread(
+        &mut self,
+        node: &Plan,
+        is_joined: bool,
+        wish: Option<&Wish>,
+    ) -> Result<Part> {
         if let Some(part) = scanned(node) {
             return Ok(part);
         }
-        let is_joined = is_joined || node.is::<JoinExec>();
-        let mut inputs: Vec<_> = node
-            .children()
-            .into_iter()
-            .map(|child| self.spread(child, is_joined))
-            .collect::<Result<_>>()?;
+        let mut inputs = match node.downcast_ref::<JoinExec>() {
+            Some(join) => self.sides(join, wish)?,
+            None => {
+                let wish = match node.downcast_ref::<GroupExec>() {
+                    Some(groups) => Some(self.wish_of_groups(node, groups)?),
+                    None if node.is::<ProjectionExec>()
+                        || node.is::<FilterExec>()
+                        || node.is::<CooperativeExec>() =>
+                    {
+                        wish.and_then(|wish| wish.beneath(|column| source_of(node, column)))
+                    }
+                    None => None,
+                };
+                let inputs = node
+                    .children()
+                    .into_iter()
+                    .map(|child| self.spread(child, is_joined, wish.as_ref()));
+                inputs.collect::<Result<_>>()?
+            }
+        };
         if inputs.iter().all(Part::is_on_coordinator)
             || !is_known(node)
-            || !self.workers.can_run(node)
+            || !self.workers.can_run(&with_stand_ins(node)?)
         {
             return self.on_coordinator(node, inputs);
         }
         if let Some(join) = node.downcast_ref::<JoinExec>() {
             let (probe, build) = (inputs.remove(1), inputs.remove(0));
-            return self.join(node, join, [build, probe]);
+            return self.join(node, join, [build, probe], wish);
         }
         if node.is::<UnionExec>() {
             return self.union(node, inputs);
         }
         let input = inputs.remove(0);
         if let Some(groups) = node.downcast_ref::<GroupExec>() {
-            return self.group(groups, input.without_copies(), is_joined);
+            return self.group(node, groups, input.without_copies(), is_joined, wish);
         }
         if let Some(aggregate) = node.downcast_ref::<AggregateExec>() {
             return self.aggregate(node, aggregate, input);
@@ -166,76 +183,8 @@ impl Spreader {
         )?;
         Ok(Part {
             plan,
-            whereabouts: Whereabouts::Divided(holders, HashKey::default()),
+            whereabouts: Whereabouts::Divided(holders, Together::default()),
         })
-    }
-
-    fn group(&self, groups: &GroupExec, input: Part, is_joined: bool) -> Result<Part> {
-        let spec = &groups.spec;
-        let columns: Vec<_> = spec.keys.iter().map(|key| key.column).collect();
-        if input.holders().len() == 1 || input.key().among(&columns).is_some() {
-            let key = input.key().through(columns.len(), |key| Some(columns[key]));
-            return Ok(input.followed_by(GroupExec::plan(input.plan.clone(), spec.clone()), key));
-        }
-        let [first, second] = spec.stages()?;
-        let states = input.followed_by(
-            GroupExec::plan(input.plan.clone(), first),
-            HashKey::default(),
-        );
-        if !is_joined && spec.estimated_rows < FEW_GROUPS {
-            return Ok(Part::on_coordinator(GroupExec::plan(
-                self.gathered(states),
-                second,
-            )));
-        }
-        let keys = spec.deciding_keys();
-        Ok(Part {
-            whereabouts: Whereabouts::Divided(self.all_workers(), HashKey::of(&keys)),
-            plan: GroupExec::plan(states.moved(Movement::Hash(keys)), second),
-        })
-    }
-
-    /// One of DataFusion's. Its last stage is on the coordinator.
-    fn aggregate(&self, node: &Plan, aggregate: &AggregateExec, input: Part) -> Result<Part> {
-        let stage = |mode, groups, input| {
-            let (calls, filters) = (
-                aggregate.aggr_expr().to_vec(),
-                aggregate.filter_expr().to_vec(),
-            );
-            AggregateExec::try_new(
-                mode,
-                groups,
-                calls,
-                filters,
-                input,
-                aggregate.input_schema(),
-            )
-            .map(|stage| Arc::new(stage) as Plan)
-        };
-        let groups = aggregate.group_expr();
-        match aggregate.mode() {
-            AggregateMode::Partial => {
-                let states = replace_children_if_necessary(node.clone(), vec![input.plan.clone()])?;
-                Ok(Part::on_coordinator(self.gathered(Part {
-                    plan: states,
-                    ..input
-                })))
-            }
-            AggregateMode::Single
-                if groups.is_true_no_grouping() || node.output_ordering().is_none() =>
-            {
-                let states = self.gathered(Part {
-                    plan: stage(AggregateMode::Partial, groups.clone(), input.plan.clone())?,
-                    ..input
-                });
-                Ok(Part::on_coordinator(stage(
-                    AggregateMode::Final,
-                    groups.as_final(),
-                    states,
-                )?))
-            }
-            _ => self.on_coordinator(node, vec![input]),
-        }
     }
 }
 
@@ -248,12 +197,21 @@ fn sorted_by(node: &Plan) -> Option<&LexOrdering> {
 fn scanned(node: &Plan) -> Option<Part> {
     let scan = table_scan(node)?;
     let (shards, projection) = (scan.shards()?, scan.projection());
+    let read = |key: Together| key.through(projection.len(), |column| Some(projection[column]));
     let whereabouts = match &shards.placement {
-        Placement::Hashed(columns) => Whereabouts::Divided(
-            shards.holders,
-            HashKey::of(columns).through(projection.len(), |column| Some(projection[column])),
-        ),
-        Placement::Random => Whereabouts::Divided(shards.holders, HashKey::default()),
+        Placement::Hashed(columns) => {
+            Whereabouts::Divided(shards.holders, read(Together::hashed(columns)))
+        }
+        Placement::Random => {
+            let mut keys = scan
+                .keys()
+                .into_iter()
+                .map(|key| read(Together::unique(&key)));
+            Whereabouts::Divided(
+                shards.holders,
+                keys.find(Together::is_known).unwrap_or_default(),
+            )
+        }
         Placement::Replicated | Placement::OneCopy => Whereabouts::Everywhere(shards.holders),
     };
     let part = Part {

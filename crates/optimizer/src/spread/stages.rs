@@ -6,6 +6,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::physical_plan::ExecutionPlanProperties;
 
+use super::subqueries::with_results;
 use super::{ExchangeExec, Movement, ReceiveExec, Senders, WorkerSet};
 use crate::bloom::{KeyFilterInput, beneath_filters};
 use crate::exprs::{Plan, place};
@@ -158,9 +159,9 @@ impl Cutter {
             ));
         }
         let Some(join) = plan.downcast_ref::<JoinExec>() else {
-            return Ok(plan
-                .map_children(|child| self.detach(child, stage, build).map(Transformed::yes))?
-                .data);
+            let detached =
+                plan.map_children(|child| self.detach(child, stage, build).map(Transformed::yes))?;
+            return with_results(&detached.data);
         };
         let left = self.detach(join.build.clone(), stage, None)?;
         let maker = beneath_filters(&left)

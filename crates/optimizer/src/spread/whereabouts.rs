@@ -9,16 +9,66 @@ pub(super) enum Whereabouts {
     /// Every worker would give all rows. This is the one to ask.
     Everywhere(WorkerSet),
     /// Each row is on one of these workers, and any other would give none.
-    Divided(WorkerSet, HashKey),
+    Divided(WorkerSet, Together),
 }
 
-/// For each value that the rows were placed by, the columns that have it. Empty if that is unknown.
+/// Rows that agree in all its parts are on one worker. It has no parts if none such is known.
 #[derive(Clone, Debug, Default)]
-pub(super) struct HashKey(pub(super) Vec<Vec<usize>>);
+pub(super) struct Together {
+    /// For each value, the columns that have it.
+    pub parts: Vec<Vec<usize>>,
+    /// Whether that worker is the one of their hash, so that other rows can be sent to them.
+    pub is_hashed: bool,
+}
 
-impl HashKey {
-    pub(super) fn of(columns: &[usize]) -> Self {
-        Self(columns.iter().map(|column| vec![*column]).collect())
+/// How a node further up would like the rows to lie.
+#[derive(Clone)]
+pub(super) struct Wish {
+    pub columns: Vec<usize>,
+    pub needs_hash: bool,
+    /// What must move there otherwise.
+    pub bytes: f64,
+}
+
+impl Wish {
+    /// For an input, whose column `source_of` gives for each that it provides.
+    pub(super) fn beneath(&self, source_of: impl Fn(usize) -> Option<usize>) -> Option<Self> {
+        let columns: Vec<_> = self
+            .columns
+            .iter()
+            .filter_map(|column| source_of(*column))
+            .collect();
+        (!columns.is_empty()).then_some(Self { columns, ..*self })
+    }
+
+    pub(super) fn is_met_by(&self, key: &Together) -> bool {
+        key.among(&self.columns).is_some() && (key.is_hashed || !self.needs_hash)
+    }
+}
+
+impl Together {
+    pub(super) fn hashed(columns: &[usize]) -> Self {
+        Self {
+            is_hashed: true,
+            ..Self::unique(columns)
+        }
+    }
+
+    /// No two rows agree in these, wherever they are.
+    pub(super) fn unique(columns: &[usize]) -> Self {
+        Self {
+            parts: columns.iter().map(|column| vec![*column]).collect(),
+            is_hashed: false,
+        }
+    }
+
+    pub(super) fn is_known(&self) -> bool {
+        !self.parts.is_empty() && !self.parts.iter().any(Vec::is_empty)
+    }
+
+    /// Like [`Self::among`], if the rows are placed by their hash.
+    pub(super) fn hashed_among(&self, columns: &[usize]) -> Option<Vec<usize>> {
+        self.among(columns).filter(|_| self.is_hashed)
     }
 
     /// In a node of `width` columns, each of which is the column that `source_of` gives, if any.
@@ -28,13 +78,16 @@ impl HashKey {
                 .filter(|column| source_of(*column).is_some_and(|source| part.contains(&source)))
                 .collect()
         };
-        Self(self.0.iter().map(copies).collect())
+        Self {
+            parts: self.parts.iter().map(copies).collect(),
+            is_hashed: self.is_hashed,
+        }
     }
 
     /// For each part of the key, where among `columns` it is, if all are.
     pub(super) fn among(&self, columns: &[usize]) -> Option<Vec<usize>> {
         let positions = self
-            .0
+            .parts
             .iter()
             .map(|part| columns.iter().position(|column| part.contains(column)));
         positions
@@ -66,10 +119,10 @@ impl Part {
         matches!(self.whereabouts, Whereabouts::Everywhere(_))
     }
 
-    pub(super) fn key(&self) -> HashKey {
+    pub(super) fn key(&self) -> Together {
         match &self.whereabouts {
             Whereabouts::Divided(_, key) => key.clone(),
-            _ => HashKey::default(),
+            _ => Together::default(),
         }
     }
 
@@ -95,14 +148,14 @@ impl Part {
         match self.is_everywhere() {
             true => Self {
                 plan: self.moved(Movement::Keep),
-                whereabouts: Whereabouts::Divided(self.holders(), HashKey::default()),
+                whereabouts: Whereabouts::Divided(self.holders(), Together::default()),
             },
             false => self,
         }
     }
 
     /// `plan` runs where this does, and has rows that are placed by `key`.
-    pub(super) fn followed_by(&self, plan: Plan, key: HashKey) -> Self {
+    pub(super) fn followed_by(&self, plan: Plan, key: Together) -> Self {
         let whereabouts = match &self.whereabouts {
             Whereabouts::Divided(workers, _) => Whereabouts::Divided(workers.clone(), key),
             other => other.clone(),

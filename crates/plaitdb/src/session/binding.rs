@@ -7,10 +7,12 @@ use std::sync::{Arc, OnceLock};
 use datafusion::common::{DFSchema, TableReference};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::Expr;
+use datafusion::sql::sqlparser::ast::ObjectName;
 use parking_lot::Mutex;
 use plaitdb_functions::assign_expr;
 use plaitdb_tables::{
-    Catalog, ColumnDefinition, PlaitTable, RelationName, Session, TableDefinition,
+    Catalog, ColumnDefinition, PlaitTable, Relation, RelationName, RemoteDefinition, Session,
+    TableDefinition,
 };
 
 use super::expressions::plan_expr;
@@ -38,6 +40,17 @@ pub(crate) struct Binding {
 }
 
 impl Binding {
+    /// `None` if the name is anything else's, or nothing's.
+    pub(crate) fn attached_table(&self, name: &ObjectName) -> Option<Arc<RemoteDefinition>> {
+        let catalog = self.session.catalog();
+        match catalog
+            .relation(&resolve(&self.session, &catalog, &crate::sql::reference(name).ok()?).ok()?)?
+        {
+            Relation::Remote(remote) => Some(remote.clone()),
+            _ => None,
+        }
+    }
+
     pub(crate) fn new(database: &Database) -> Arc<Self> {
         Self::for_login(database, &Login::default())
     }

@@ -57,6 +57,7 @@ impl InformationSchema {
                 name: relation.name().clone(),
                 table_type: match relation {
                     Relation::View(_) => "VIEW",
+                    Relation::Remote(_) => "FOREIGN",
                     _ if relation.name().is_temporary() => "LOCAL TEMPORARY",
                     _ => "BASE TABLE",
                 },

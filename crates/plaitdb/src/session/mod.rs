@@ -34,6 +34,7 @@ use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion::sql::parser::Statement;
+use plaitdb_federation::PushToServers;
 use plaitdb_functions::with_postgres_semantics;
 use plaitdb_optimizer::internal::with_corrections;
 use plaitdb_optimizer::{SharedMemoryPool, count_duplicates, with_optimizer};
@@ -120,6 +121,7 @@ fn add_rules(builder: &mut SessionStateBuilder, row_changes: RowChanges) {
     AmbiguousFilterGuard::install(rules);
     UseIndexes::install(rules);
     UseBlends::install(rules);
+    PushToServers::install(rules);
 }
 
 pub(crate) fn new_context(binding: &Arc<Binding>) -> (SessionContext, Arc<SessionTables>) {
@@ -180,8 +182,15 @@ pub(crate) async fn plan_statement(
     }
     let mut resolved = Default::default();
     if let Statement::Statement(planned) = planned {
+        let mentions = sql::respell_subqueries(planned)?;
+        for name in &mentions.without_heirs {
+            sql::refuse_if(
+                binding.attached_table(name).is_some(),
+                "ONLY on a table of attached servers",
+            )?;
+        }
         // Each statement copies its state, which is cheaper without these.
-        for name in sql::respell_subqueries(planned)? {
+        for name in mentions.functions {
             if let Some(function) = postgres::function(binding, &name, &state) {
                 state.to_mut().register_udf(function)?;
             }

@@ -7,7 +7,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::{SchemaProvider, TableProvider};
 use datafusion::common::Result;
 use datafusion::logical_expr::TableType;
-use plaitdb_tables::{Privilege, Relation, RelationKind, RelationName};
+use plaitdb_tables::{AttachedTable, Privilege, Relation, RelationKind, RelationName};
 
 use super::binding::resolve_in;
 use super::system::{NUMBER, listing};
@@ -79,7 +79,7 @@ impl SchemaProvider for PlaitSchema {
     async fn table_type(&self, table: &str) -> Result<Option<TableType>> {
         let (name, stored) = self.find(table);
         let stored = stored.map(|relation| {
-            if relation.kind() == RelationKind::Table {
+            if matches!(relation.kind(), RelationKind::Table | RelationKind::Remote) {
                 TableType::Base
             } else {
                 TableType::View
@@ -116,9 +116,9 @@ impl SchemaProvider for PlaitSchema {
         let Some(relation) = stored else {
             return Ok(None);
         };
-        if relation.kind() == RelationKind::Sequence {
+        if let kind @ (RelationKind::Sequence | RelationKind::Remote) = relation.kind() {
             return SqlState::WRONG_OBJECT_TYPE.fail(format!(
-                "\"{name}\" is a sequence, which a Connection can drop"
+                "\"{name}\" is a {kind}, which a Connection can drop"
             ));
         }
         if relation.kind() == RelationKind::Table && !self.session_tables.is_being_dropped(&name) {
@@ -139,6 +139,10 @@ pub(super) async fn stored_provider(
 ) -> Result<Arc<dyn TableProvider>> {
     match relation {
         Relation::Table(table) => Ok(binding.table_provider(table.clone())?),
+        Relation::Remote(remote) => Ok(Arc::new(AttachedTable::new(
+            binding.session.clone(),
+            remote.clone(),
+        ))),
         Relation::View(view) => view_provider(binding, view).await,
         Relation::Sequence(sequence) => {
             let (value, is_used) = binding.session.sequence_position(sequence)?;

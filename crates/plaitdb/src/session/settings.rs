@@ -117,7 +117,7 @@ macro_rules! setting {
     };
 }
 
-const SETTINGS: [Setting; 16] = [
+const SETTINGS: [Setting; 17] = [
     Setting {
         name: "search_path",
         show: |settings| show_path(&settings.search_path),
@@ -180,6 +180,12 @@ const SETTINGS: [Setting; 16] = [
     setting!(
         "plait.bloom_joins",
         optimizer.bloom_joins,
+        show_switch,
+        parse_switch
+    ),
+    setting!(
+        "plait.remote_pushdown",
+        optimizer.remote_pushdown,
         show_switch,
         parse_switch
     ),

@@ -16,12 +16,13 @@ use super::{Binding, activity, blends, cluster};
 pub(super) const TEXT: DataType = DataType::Utf8View;
 pub(super) const NUMBER: DataType = DataType::Int64;
 
-const TABLE_NAMES: [&str; 10] = [
+const TABLE_NAMES: [&str; 11] = [
     "blends",
     "counters",
     "indexes",
     "locks",
     "privileges",
+    "remote_tables",
     "sessions",
     "shards",
     "storage",
@@ -39,6 +40,33 @@ impl SystemSchema {
         let counters = self.binding.database.counters().into_iter();
         let rows = counters.map(|(name, value)| [text(name), number(value)]);
         listing([("name", TEXT), ("value", NUMBER)], rows)
+    }
+
+    fn remote_tables(&self) -> Result<Arc<dyn TableProvider>> {
+        let (session, catalog) = (&self.binding.session, self.binding.session.catalog());
+        let seen = catalog
+            .remote_tables()
+            .filter(|remote| session.can_see(&remote.name));
+        let rows = seen.flat_map(|remote| {
+            let (name, table) = (&remote.name, &remote.table);
+            table.urls().map(move |url| {
+                [
+                    text(&name.schema),
+                    text(&name.name),
+                    text(&table.placement()),
+                    text(url),
+                ]
+            })
+        });
+        listing(
+            [
+                ("table_schema", TEXT),
+                ("table_name", TEXT),
+                ("placement", TEXT),
+                ("server", TEXT),
+            ],
+            rows,
+        )
     }
 
     fn indexes(&self) -> Result<Arc<dyn TableProvider>> {
@@ -164,6 +192,7 @@ impl SchemaProvider for SystemSchema {
         match name {
             "blends" => blends::blends(&self.binding.session).await.map(Some),
             "counters" => self.counters().map(Some),
+            "remote_tables" => self.remote_tables().map(Some),
             "indexes" => self.indexes().map(Some),
             "locks" => activity::locks(&self.binding.session).await.map(Some),
             "privileges" => self.privileges().map(Some),

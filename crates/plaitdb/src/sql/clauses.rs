@@ -1,5 +1,6 @@
 //! Respells the clauses of PostgreSQL that the parser lacks, as ones that it has.
 
+use datafusion::sql::sqlparser::ast::ObjectName;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
@@ -108,13 +109,15 @@ pub(super) fn respell_clauses(mut tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSp
             continue;
         }
         let (replaced, replacement) = match () {
-            // No table has heirs.
+            // No table of Plait's has heirs. The name keeps a mark, which is a span of no width.
             _ if (starts(&["FROM", "ONLY"]) || starts(&["UPDATE", "ONLY"]))
                 && ahead
                     .get(2)
                     .is_some_and(|at| matches!(tokens[*at].token, Token::Word(_))) =>
             {
-                (2, vec![first.clone()])
+                let (keyword, span) = (first.clone(), &mut tokens[ahead[2]].span);
+                span.end = span.start;
+                (2, vec![keyword])
             }
             // Rows have no weaker locks than these.
             _ if starts(&["FOR", "NO", "KEY", "UPDATE"]) => (3, vec![Token::make_keyword("FOR")]),
@@ -143,6 +146,11 @@ pub(super) fn respell_clauses(mut tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSp
         );
     }
     tokens
+}
+
+pub(super) fn follows_only(name: &ObjectName) -> bool {
+    let first = name.0.first().and_then(|part| part.as_ident());
+    first.is_some_and(|word| word.span.start.line > 0 && word.span.start == word.span.end)
 }
 
 /// The LIMIT and OFFSET that follow a locking clause, which the parser wants before it.

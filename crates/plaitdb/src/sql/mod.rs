@@ -1,6 +1,7 @@
 //! SQL text and syntax trees: parsing, names, and refusing what is not built.
 
 mod access;
+mod attach;
 mod blends;
 mod clauses;
 mod cursors;
@@ -17,6 +18,7 @@ mod outputs;
 mod parameters;
 mod parse;
 mod refuse;
+mod row_comparisons;
 mod scopes;
 mod sequences;
 mod shared_columns;

@@ -7,7 +7,10 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{IsOptional, Parser};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
+use plaitdb_federation::AttachRequest;
+
 use super::access::{AccessStatement, access_statement};
+use super::attach::{attach_statement, detach_statement};
 use super::blends::{BlendStatement, blend_statement};
 use super::clauses::{expect_word, is_word, respell_clauses, take_word};
 use super::cursors::{CursorStatement, cursor_statement};
@@ -36,6 +39,12 @@ pub(crate) enum Statement {
     Analyze(Vec<ast::ObjectName>),
     Sequence(Box<SequenceStatement>),
     Access(Box<AccessStatement>),
+    Attach(Box<AttachRequest>),
+    Detach {
+        name: String,
+        if_exists: bool,
+        cascade: bool,
+    },
     Blend(Box<BlendStatement>),
     SuggestBlends,
     CreateMapTable(Box<CreateMapTable>),
@@ -160,6 +169,8 @@ fn statement(script: &mut DFParser) -> Result<Statement> {
             take_word(parser, &["ALL"]);
             Ok(Statement::Discard)
         }
+        "ATTACH" => attach_statement(parser),
+        "DETACH" => detach_statement(parser),
         "SUGGEST" => {
             parser.advance_token();
             expect_word(parser, "BLENDS").map(|()| Statement::SuggestBlends)

@@ -11,14 +11,14 @@ use datafusion::sql::sqlparser::ast::{
 
 use plaitdb_functions::normalize_identifier;
 
+use super::clauses::follows_only;
 use super::introspection::{respell_expr, respell_result};
 use super::refuse::reads_column;
+use super::row_comparisons::{self, as_row, by_values};
 use super::template::{ROWS, fill, part};
-use super::unsupported;
 use crate::{Error, Result};
 
-/// Returns the names of the functions that the statement calls.
-pub(crate) fn respell_subqueries(statement: &mut ast::Statement) -> Result<HashSet<String>> {
+pub(crate) fn respell_subqueries(statement: &mut ast::Statement) -> Result<Mentions> {
     if let ast::Statement::Query(query) = statement {
         respell_result(query);
     }
@@ -26,13 +26,18 @@ pub(crate) fn respell_subqueries(statement: &mut ast::Statement) -> Result<HashS
     statement
         .visit(&mut respeller)
         .break_value()
-        .map_or(Ok(respeller.functions), Err)
+        .map_or(Ok(respeller.0), Err)
 }
 
 #[derive(Default)]
-struct Respeller {
-    functions: HashSet<String>,
+pub(crate) struct Mentions {
+    pub functions: HashSet<String>,
+    /// The tables that are named after `ONLY`.
+    pub without_heirs: Vec<ast::ObjectName>,
 }
+
+#[derive(Default)]
+struct Respeller(Mentions);
 
 impl VisitorMut for Respeller {
     type Break = Error;
@@ -40,13 +45,15 @@ impl VisitorMut for Respeller {
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
         let outcome = respell_expr(expr);
         if let Expr::Function(call) = expr {
-            self.functions.insert(call.name.to_string().to_lowercase());
+            self.0
+                .functions
+                .insert(call.name.to_string().to_lowercase());
         }
         outcome.map_or_else(ControlFlow::Break, ControlFlow::Continue)
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
-        match respelled(expr) {
+        match by_values(expr).map_or_else(|| respelled(expr), |spelled| spelled.map(Some)) {
             Ok(Some(other)) => *expr = other,
             Ok(None) => {}
             Err(error) => return ControlFlow::Break(error),
@@ -55,6 +62,11 @@ impl VisitorMut for Respeller {
     }
 
     fn post_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<Error> {
+        if let TableFactor::Table { name, .. } = table
+            && follows_only(name)
+        {
+            self.0.without_heirs.push(name.clone());
+        }
         if let Some(unnest) = as_unnest(table) {
             *table = unnest;
         }
@@ -174,17 +186,6 @@ fn respelled(expr: &Expr) -> Result<Option<Expr>> {
     fill(&template, &row, Some(rows)).map(Some)
 }
 
-fn as_row(expr: &Expr) -> Option<Vec<Expr>> {
-    match expr {
-        Expr::Tuple(row) => Some(row.clone()),
-        Expr::Nested(inner) => as_row(inner),
-        Expr::Function(call) if call.name.to_string().eq_ignore_ascii_case("row") => {
-            plain_arguments(call)
-        }
-        _ => None,
-    }
-}
-
 pub(super) fn plain_arguments(call: &ast::Function) -> Option<Vec<Expr>> {
     match &call.args {
         FunctionArguments::List(list) => list.args.iter().map(plain_argument).collect(),
@@ -205,26 +206,9 @@ fn named(columns: usize) -> String {
     format!("({ROWS}) AS __named ({})", names.join(", "))
 }
 
-/// Compares `row` with a row of [`named`] columns. An order is decided by the first that differ.
+/// Compares `row` with a row of [`named`] columns.
 fn compared(row: &[Expr], operator: &BinaryOperator) -> Result<String> {
-    use BinaryOperator::*;
-    let pair =
-        |index: usize, operator: &BinaryOperator| format!("{} {operator} __c{index}", part(index));
-    let last = row
-        .len()
-        .checked_sub(1)
-        .ok_or_else(|| unsupported("an empty row"))?;
-    (0..last)
-        .rev()
-        .try_fold(format!("({})", pair(last, operator)), |rest, index| {
-            Ok(match operator {
-                Eq => format!("({} AND {rest})", pair(index, &Eq)),
-                NotEq => format!("({} OR {rest})", pair(index, &NotEq)),
-                Lt | LtEq => format!("({} OR {} AND {rest})", pair(index, &Lt), pair(index, &Eq)),
-                Gt | GtEq => format!("({} OR {} AND {rest})", pair(index, &Gt), pair(index, &Eq)),
-                other => return Err(unsupported(format_args!("the operator {other} on rows"))),
-            })
-        })
+    row_comparisons::compared(row.len(), operator, |index| format!("__c{index}"))
 }
 
 /// True if `test` is for some row, and else NULL if it is NULL for some.

@@ -204,7 +204,17 @@ impl Client {
     }
 
     async fn analyze(&self, names: &[ast::ObjectName]) -> Result<()> {
-        let (chosen, tables) = (self.maintained(names)?, self.session().tables().clone());
+        let mut stored = Vec::new();
+        for name in names {
+            match self.binding.attached_table(name) {
+                Some(remote) => remote.table.forget_statistics(),
+                None => stored.push(name.clone()),
+            }
+        }
+        if stored.is_empty() && !names.is_empty() {
+            return Ok(());
+        }
+        let (chosen, tables) = (self.maintained(&stored)?, self.session().tables().clone());
         run_blocking(move || {
             chosen
                 .iter()

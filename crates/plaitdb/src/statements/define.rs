@@ -1,6 +1,7 @@
 //! CREATE VIEW, SCHEMA, INDEX and SEQUENCE, ALTER SEQUENCE, DROP and TRUNCATE.
 
 use datafusion::sql::sqlparser::ast;
+use plaitdb_federation::{AttachRequest, discover};
 use plaitdb_functions::normalize_identifier;
 use plaitdb_tables::{Alteration, Definition, RelationKind};
 
@@ -14,6 +15,24 @@ use crate::sql::{
 use crate::{Outcome, Result};
 
 impl Dispatcher<'_> {
+    pub(super) async fn attach(&self, request: AttachRequest) -> Result<Outcome> {
+        let session = &self.binding.session;
+        // It connects with this process's passwords and certificates.
+        session.require_superuser("attach servers")?;
+        let tables = tokio::select! {
+            tables = discover(&session.tables().remote, &request) => tables?,
+            error = self.control.cancelled() => return Err(error),
+        };
+        self.define(
+            "ATTACH",
+            Definition::Attach {
+                name: request.name,
+                tables,
+            },
+        )
+        .await
+    }
+
     pub(super) async fn define(
         &self,
         command: &'static str,

@@ -40,7 +40,7 @@ use datafusion::physical_plan::{collect, execute_stream};
 use datafusion::sql::parser as datafusion_sql;
 use datafusion::sql::sqlparser::ast;
 use futures::TryStreamExt;
-use plaitdb_tables::{self as tables, Access, StatementControl};
+use plaitdb_tables::{self as tables, Access, Definition, StatementControl};
 
 pub(crate) use control::NamedStatement;
 pub(crate) use cursors::Cursors;
@@ -87,6 +87,8 @@ pub(crate) fn access_of(statement: &Statement) -> Access {
         },
         Statement::Sequence(_)
         | Statement::Access(_)
+        | Statement::Attach(_)
+        | Statement::Detach { .. }
         | Statement::Blend(_)
         | Statement::CreateMapTable(_) => Access::Write,
         _ => Access::Read,
@@ -170,6 +172,24 @@ impl<'a> Dispatcher<'a> {
             Statement::DataFusion(statement) => boxed(|| self.run_datafusion(*statement)).await,
             Statement::Sequence(statement) => boxed(|| self.define_sequence(*statement)).await,
             Statement::CreateMapTable(create) => boxed(|| self.create_map_table(*create)).await,
+            Statement::Attach(request) => boxed(|| self.attach(*request)).await,
+            Statement::Detach {
+                name,
+                if_exists,
+                cascade,
+            } => {
+                boxed(|| {
+                    self.define(
+                        "DETACH",
+                        Definition::Detach {
+                            name,
+                            if_exists,
+                            cascade,
+                        },
+                    )
+                })
+                .await
+            }
             Statement::Blend(statement) => boxed(|| self.define_blend(*statement)).await,
             Statement::SuggestBlends => Ok(Outcome::Rows(blends::suggested(
                 &self.binding.session.suggest_blends().await?,

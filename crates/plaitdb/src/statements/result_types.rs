@@ -6,6 +6,7 @@ use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Field, Sc
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Distinct, Expr, LogicalPlan};
 use plaitdb_functions::{SqlType, is_json};
+use plaitdb_tables::AttachedTable;
 use plaitdb_tables::PlaitTable;
 
 use crate::Result;
@@ -90,12 +91,16 @@ pub(crate) fn declared_type(plan: &LogicalPlan, position: usize) -> Option<SqlTy
                 source_as_provider(&scan.source).ok()?,
                 scan.projected_schema.fields().get(position)?,
             );
-            match provider
+            let stored = provider
                 .downcast_ref::<PlaitTable>()
-                .map(PlaitTable::definition)
+                .map(|table| table.definition().columns());
+            match stored
+                .or_else(|| Some(&provider.downcast_ref::<AttachedTable>()?.definition.columns))
             {
-                Some(table) => Some(
-                    table.columns()[table.position_of(field.name()).ok()?]
+                Some(columns) => Some(
+                    columns
+                        .iter()
+                        .find(|column| column.name == *field.name())?
                         .sql_type
                         .clone(),
                 ),

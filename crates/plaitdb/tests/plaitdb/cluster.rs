@@ -141,7 +141,7 @@ async fn work_is_done_where_the_rows_are() {
         (
             "broadcast",
             "on",
-            format!("{wide} loose_orders o ON i.id = o.id WHERE o.id < 50"),
+            format!("{wide} loose_orders o ON i.id % 50 = o.id WHERE o.id < 50"),
         ),
         (
             "bloom-repartition",

@@ -9,6 +9,7 @@ mod contexts;
 mod copy;
 mod differential;
 mod faults;
+mod federation;
 mod histories;
 mod indexes;
 mod large;

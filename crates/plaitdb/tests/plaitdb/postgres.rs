@@ -1,6 +1,6 @@
 //! A PostgreSQL 15 server of the test's own, on loopback, in a temporary directory.
 
-use std::os::unix::fs::{MetadataExt, chown};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
@@ -47,12 +47,39 @@ impl Postgres {
                 "--no-sync"
             ]
         ));
-        let options = format!("-h 127.0.0.1 -p {port} -k '' -c fsync=off -c timezone=UTC");
-        assert!(server.run(
+        server.resume();
+        server
+    }
+
+    /// Starts it, also after [`Self::crash`].
+    pub fn resume(&self) {
+        let options = format!(
+            "-h 127.0.0.1 -p {} -k '' -c fsync=off -c timezone=UTC -c max_connections=300",
+            self.port
+        );
+        assert!(self.run(
             "pg_ctl",
             &["start", "--wait", "--log=log", "--options", &options]
         ));
-        server
+    }
+
+    pub fn crash(&self) {
+        self.run("pg_ctl", &["stop", "--mode=immediate"]);
+    }
+
+    /// Puts a file in its data directory, such as `pg_hba.conf`, for its next start.
+    pub fn put_file(&self, name: &str, contents: impl AsRef<[u8]>) {
+        let path = self.directory.path().join("data").join(name);
+        std::fs::write(&path, contents).unwrap();
+        std::fs::set_permissions(&path, PermissionsExt::from_mode(0o600)).unwrap();
+        if self.is_root {
+            chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
+        }
+    }
+
+    /// As errors name it.
+    pub fn name_of(&self, database: &str) -> String {
+        format!("127.0.0.1:{}/{database}", self.port)
     }
 
     fn run(&self, program: &str, arguments: &[&str]) -> bool {
@@ -83,7 +110,7 @@ impl Postgres {
         self.connect_to(database).await
     }
 
-    async fn connect_to(&self, database: &str) -> Client {
+    pub async fn connect_to(&self, database: &str) -> Client {
         let address = format!(
             "host=127.0.0.1 port={} user=tester dbname={database}",
             self.port
@@ -96,7 +123,7 @@ impl Postgres {
 
 impl Drop for Postgres {
     fn drop(&mut self) {
-        self.run("pg_ctl", &["stop", "--mode=immediate"]);
+        self.crash();
     }
 }
 

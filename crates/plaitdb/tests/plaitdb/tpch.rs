@@ -13,7 +13,7 @@ use plaitdb::{Connection, Database, OpenOptions, Outcome};
 
 use crate::support::{cells, lines, number, rows, run, shared};
 
-const TABLES: [&str; 8] = [
+pub const TABLES: [&str; 8] = [
     "region", "nation", "part", "supplier", "partsupp", "customer", "orders", "lineitem",
 ];
 const ROWS_PER_INSERT: usize = 200;
@@ -23,10 +23,14 @@ pub fn scale() -> String {
 }
 
 pub async fn check_answers(connection: &Connection, data: &Path) {
+    check_answers_at(connection, data, &scale()).await
+}
+
+pub async fn check_answers_at(connection: &Connection, data: &Path, scale: &str) {
     for query in 1..=22 {
         let sql = std::fs::read_to_string(data.join(format!("q{query:02}.sql"))).unwrap();
         let answer =
-            std::fs::read_to_string(data.join(format!("answers/sf{}/q{query:02}.csv", scale())))
+            std::fs::read_to_string(data.join(format!("answers/sf{scale}/q{query:02}.csv")))
                 .unwrap();
         let answer = if query == 13 {
             order_counts(connection).await

@@ -9,7 +9,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{
-    Blend, Relation, RelationKind, RelationName, Rights, Securable, TableDefinition, User,
+    Blend, Relation, RelationKind, RelationName, RemoteDefinition, Rights, Securable,
+    TableDefinition, User,
 };
 use crate::error::SqlResult;
 
@@ -17,6 +18,7 @@ const SCHEMA_TAG: u8 = b's';
 const TABLE_TAG: u8 = b't';
 const VIEW_TAG: u8 = b'v';
 const SEQUENCE_TAG: u8 = b'q';
+const REMOTE_TAG: u8 = b'f';
 const BLEND_TAG: u8 = b'b';
 const USER_TAG: u8 = b'u';
 const RIGHTS_TAG: u8 = b'r';
@@ -44,6 +46,10 @@ impl Edit {
             Some(&TABLE_TAG) => Self::Put(Relation::Table(TableDefinition::new(decode(value)?))),
             Some(&VIEW_TAG) => Self::Put(Relation::View(Arc::new(decode(value)?))),
             Some(&SEQUENCE_TAG) => Self::Put(Relation::Sequence(Arc::new(decode(value)?))),
+            Some(&REMOTE_TAG) => {
+                let (schema, table): (String, _) = decode(value)?;
+                Self::Put(Relation::Remote(RemoteDefinition::new(&schema, table)))
+            }
             Some(&BLEND_TAG) => Self::PutBlend(Blend::new(decode(value)?)?),
             Some(&USER_TAG) => Self::PutUser(decode(value)?),
             Some(&RIGHTS_TAG) => {
@@ -64,6 +70,7 @@ impl Edit {
                     Relation::Table(table) => encode(&table.stored)?,
                     Relation::View(view) => encode(view.as_ref())?,
                     Relation::Sequence(sequence) => encode(sequence.as_ref())?,
+                    Relation::Remote(remote) => encode(&(&remote.name.schema, &remote.table))?,
                 };
                 storage.put_catalog_entry(&relation_key(relation.kind(), relation.name()), &value)
             }
@@ -90,6 +97,7 @@ fn relation_key(kind: RelationKind, name: &RelationName) -> Vec<u8> {
         RelationKind::Table | RelationKind::Index => TABLE_TAG,
         RelationKind::View => VIEW_TAG,
         RelationKind::Sequence => SEQUENCE_TAG,
+        RelationKind::Remote => REMOTE_TAG,
     };
     key(tag, &[&name.schema, &name.name])
 }

@@ -10,6 +10,7 @@ mod distribution;
 mod entry;
 mod map;
 mod relation;
+mod remote;
 mod sequence;
 mod table;
 
@@ -27,6 +28,7 @@ pub(crate) use entry::Edit;
 pub use map::{MapDefinition, MapLayout, MapOptions};
 pub(crate) use relation::TEMPORARY_SCHEMA_PREFIX;
 pub use relation::{Relation, RelationKind, RelationName, ViewDefinition, ViewSource};
+pub use remote::RemoteDefinition;
 pub use sequence::{SequenceDefinition, SequenceOptions};
 pub(crate) use table::StoredTable;
 pub use table::{
@@ -129,6 +131,7 @@ impl Catalog {
 
     pub(crate) fn lacks(&self, name: &RelationName, kind: RelationKind) -> Error {
         match self.kind_of(name) {
+            Some(RelationKind::Remote) => name.is_read_only(),
             Some(_) => name.is_not_a(kind),
             None => name.undefined(),
         }

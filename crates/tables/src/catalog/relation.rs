@@ -7,7 +7,9 @@ use datafusion::common::TableReference;
 use plaitdb_functions::{Error, SqlState};
 use serde::{Deserialize, Serialize};
 
-use super::{ColumnDefinition, DEFAULT_SCHEMA, SequenceDefinition, TableDefinition};
+use super::{
+    ColumnDefinition, DEFAULT_SCHEMA, RemoteDefinition, SequenceDefinition, TableDefinition,
+};
 
 /// Each session's temporary tables are in a schema of this name, followed by its number.
 pub(crate) const TEMPORARY_SCHEMA_PREFIX: &str = "pg_temp_";
@@ -63,6 +65,13 @@ impl RelationName {
         SqlState::WRONG_OBJECT_TYPE.error(format!("\"{self}\" is not {article} {expected}"))
     }
 
+    pub(crate) fn is_read_only(&self) -> Error {
+        let error = SqlState::WRONG_OBJECT_TYPE.error(format!(
+            "\"{self}\" is a table of attached servers, and is read-only"
+        ));
+        error.with_detail("CREATE TABLE … AS SELECT copies it, and DETACH removes its schema.")
+    }
+
     pub fn taken(&self) -> Error {
         SqlState::DUPLICATE_TABLE.error(format!("relation \"{self}\" already exists"))
     }
@@ -105,6 +114,7 @@ pub enum RelationKind {
     View,
     Sequence,
     Index,
+    Remote,
 }
 
 impl fmt::Display for RelationKind {
@@ -114,6 +124,7 @@ impl fmt::Display for RelationKind {
             Self::View => "view",
             Self::Sequence => "sequence",
             Self::Index => "index",
+            Self::Remote => "foreign table",
         })
     }
 }
@@ -123,6 +134,7 @@ pub enum Relation {
     Table(Arc<TableDefinition>),
     View(Arc<ViewDefinition>),
     Sequence(Arc<SequenceDefinition>),
+    Remote(Arc<RemoteDefinition>),
 }
 
 impl Relation {
@@ -131,6 +143,7 @@ impl Relation {
             Self::Table(table) => table.name(),
             Self::View(view) => &view.name,
             Self::Sequence(sequence) => &sequence.name,
+            Self::Remote(remote) => &remote.name,
         }
     }
 
@@ -139,6 +152,7 @@ impl Relation {
             Self::Table(_) => RelationKind::Table,
             Self::View(_) => RelationKind::View,
             Self::Sequence(_) => RelationKind::Sequence,
+            Self::Remote(_) => RelationKind::Remote,
         }
     }
 
@@ -147,6 +161,7 @@ impl Relation {
             Self::Table(table) => table.columns(),
             Self::View(view) => &view.columns,
             Self::Sequence(_) => &[],
+            Self::Remote(remote) => &remote.columns,
         }
     }
 }

@@ -57,7 +57,7 @@ impl Writer<'_> {
             self.lock_owned(&Securable::Relation(name.clone()))?;
             match self.catalog().kind_of(&name) {
                 Some(found) if found == kind => present.push(name),
-                Some(_) => return Err(name.is_not_a(kind).into()),
+                Some(_) => return Err(self.catalog().lacks(&name, kind).into()),
                 None if if_exists => {}
                 None => {
                     let state = if kind == RelationKind::Index {
@@ -143,7 +143,7 @@ impl Writer<'_> {
                     self.work.storage.drop_table(table.id())?;
                 }
                 Relation::Sequence(_) => self.disown_sequence(&name, &names, cascade)?,
-                Relation::View(_) => {}
+                Relation::View(_) | Relation::Remote(_) => {}
             }
             self.forget_rights(Securable::Relation(name.clone()))?;
             self.edit(Edit::Remove(relation.kind(), name))?;

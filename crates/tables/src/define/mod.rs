@@ -4,6 +4,7 @@
 //! It shares the locks on the names that it comes to depend on.
 
 mod access;
+mod attachments;
 mod blends;
 mod columns;
 mod constraints;
@@ -19,6 +20,7 @@ mod views;
 use std::sync::Arc;
 
 use datafusion::arrow::array::ArrayRef;
+use plaitdb_federation::RemoteTable;
 use plaitdb_functions::SqlType;
 use serde::{Deserialize, Serialize};
 
@@ -43,6 +45,15 @@ pub enum Definition {
         owner: Option<String>,
     },
     Access(AccessChange),
+    Attach {
+        name: String,
+        tables: Vec<RemoteTable>,
+    },
+    Detach {
+        name: String,
+        if_exists: bool,
+        cascade: bool,
+    },
     CreateBlend(NewBlend),
     CreateMapTable {
         name: RelationName,
@@ -220,6 +231,12 @@ impl Writer<'_> {
             Definition::DropBlends { names, if_exists } => names
                 .iter()
                 .try_for_each(|name| self.drop_named_blend(name, if_exists)),
+            Definition::Attach { name, tables } => self.attach(name, tables),
+            Definition::Detach {
+                name,
+                if_exists,
+                cascade,
+            } => self.detach(name, if_exists, cascade),
             Definition::Access(change) => self.change_access(change),
             Definition::DropSchemas {
                 names,

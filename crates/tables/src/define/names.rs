@@ -67,7 +67,7 @@ impl Writer<'_> {
 
     /// Takes a name for a new relation or index.
     pub(super) fn claim_name(&self, name: &RelationName) -> Step<()> {
-        if is_built_in(&name.schema) {
+        if is_built_in(&name.schema) || self.catalog().is_attached(&name.schema) {
             return Err(SqlState::INSUFFICIENT_PRIVILEGE
                 .error(format!("schema \"{}\" is read-only", name.schema))
                 .into());

@@ -88,6 +88,24 @@ impl Reader<'_> {
                 self.collect(both.left(), None, found);
                 self.collect(both.right(), None, found);
             }
+            // Each column of a list of composite keys has a list of its own.
+            Some(either) if *either.op() == Operator::Or && self.condition(expr).is_none() => {
+                let [left, right] = [either.left(), either.right()].map(|side| {
+                    let mut conditions = Vec::new();
+                    self.collect(side, None, &mut conditions);
+                    conditions
+                });
+                for one in left {
+                    let mut others = right.iter().filter(|other| other.subject == one.subject);
+                    let test = others.find_map(|other| match (&one.test, &other.test) {
+                        (Test::In(first), Test::In(second)) => {
+                            Some(Test::In([&first[..], second].concat()))
+                        }
+                        _ => None,
+                    });
+                    found.extend(test.map(|test| Condition { test, ..one }));
+                }
+            }
             _ => found.extend(self.condition(expr).map(|(subject, test)| {
                 // An index finds both zeros of a float, where a comparison may tell them apart.
                 let is_exact = !self.schema.field(subject.column).data_type().is_floating();

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
+use plaitdb_federation::Snapshots;
 use plaitdb_functions::{Error, SqlState};
 use plaitdb_storage::{LockMode, LockTarget, Morsel, RowId, Snapshot, TableId, TableView, TreeId};
 
@@ -70,6 +71,7 @@ pub struct Statement {
     pub(super) on_workers: Option<Box<Attempt>>,
     /// What a worker adds to the ids of the rows that it scans, to say that they are its own.
     pub(crate) row_id_base: u64,
+    remote_snapshots: OnceLock<Arc<Snapshots>>,
 }
 
 impl Statement {
@@ -103,6 +105,7 @@ impl Statement {
             pending: Mutex::default(),
             on_workers: None,
             row_id_base: 0,
+            remote_snapshots: OnceLock::new(),
         }
     }
 
@@ -135,10 +138,18 @@ impl Statement {
         }
     }
 
+    pub fn session(&self) -> &Arc<Session> {
+        &self.session
+    }
+
     pub(crate) fn attempt_on_workers(&self) -> Result<&Attempt, Error> {
         self.on_workers
             .as_deref()
             .ok_or_else(|| SqlState::INTERNAL_ERROR.error("the statement has no workers"))
+    }
+
+    pub(crate) fn remote_snapshots(&self) -> &Arc<Snapshots> {
+        self.remote_snapshots.get_or_init(Arc::default)
     }
 
     pub fn control(&self) -> &Arc<StatementControl> {

@@ -36,7 +36,7 @@ pub(crate) use decisions::is_decision;
 pub(crate) use placement::{global_id, split_id};
 pub(crate) use profiles::Profile;
 use protocol::{Answer, Chore, Request, decode, encode};
-pub(crate) use scans::shards_of;
+pub(crate) use scans::{shards_of, workers_of};
 
 use crate::catalog::TableDefinition;
 use crate::error::SqlResult;

@@ -65,7 +65,17 @@ impl Cluster {
                 ))]
             }
         };
-        let lanes = rows_by_worker(&keys, count, workers)?;
+        let mut lanes = rows_by_worker(&keys, count, workers)?;
+        if !matches!(table.distribution(), Some(Distribution::Hashed(_))) {
+            for absent in (0..workers).filter(|worker| self.live_link(*worker).is_err()) {
+                let (rows, other) = (
+                    std::mem::take(&mut lanes[absent]),
+                    self.any_worker(absent as u64),
+                );
+                lanes[other].extend(rows);
+                lanes[other].sort_unstable();
+            }
+        }
         Ok(lanes
             .into_iter()
             .map(|rows| rows.into_iter().map(|row| row as usize).collect())

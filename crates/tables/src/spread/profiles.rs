@@ -14,7 +14,8 @@ use super::Cluster;
 use super::protocol::{Columns, Request};
 use crate::catalog::TableDefinition;
 
-const SAMPLE_ROWS: usize = 8192;
+/// As many as one machine takes. Each query tries its filters on them.
+const SAMPLE_ROWS: usize = 2048;
 /// A profile is renewed once one row in this many has changed.
 const STALE_SHARE: u64 = 10;
 /// Or after this long while rows are in the heap, since workers freeze them without saying so.

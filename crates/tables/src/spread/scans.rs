@@ -10,6 +10,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use plaitdb_federation::RemoteScanExec;
 use plaitdb_optimizer::internal::{Placement, Received, Shards, Stage, WorkerSet, Workers};
 use plaitdb_storage::LockMode;
 
@@ -36,15 +37,18 @@ pub(crate) fn shards_of(read: &TableRead) -> Option<Shards> {
         ),
         Distribution::Random | Distribution::Undecided => (Placement::Random, all()),
     };
-    let workers = Arc::new(WorkersOfPlan {
-        network: cluster.network.clone(),
-        runs: read.runs.clone(),
-    });
     Some(Shards {
         placement,
         holders,
-        workers,
+        workers: workers_of(&read.runs)?,
     })
+}
+
+pub(crate) fn workers_of(runs: &Arc<Runs>) -> Option<Arc<dyn Workers>> {
+    Some(Arc::new(WorkersOfPlan {
+        network: runs.session.tables.cluster()?.network.clone(),
+        runs: runs.clone(),
+    }))
 }
 
 /// The workers that can have matching rows, if the filters name values for all of `columns`.
@@ -95,11 +99,24 @@ impl Workers for WorkersOfPlan {
             let statement = statement?;
             for stage in &stages {
                 lock_tables(&statement, stage).await?;
+                take_remote_snapshots(&statement, stage).await?;
             }
             network.run(statement, stages, context).await
         }
         .boxed()
     }
+}
+
+async fn take_remote_snapshots(statement: &Statement, stage: &Stage) -> Result<()> {
+    let mut scans = Vec::new();
+    stage.plan.apply(|node| {
+        scans.extend(node.downcast_ref::<RemoteScanExec>().cloned());
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    for scan in scans {
+        scan.take_snapshots(statement.remote_snapshots()).await?;
+    }
+    Ok(())
 }
 
 /// Keeps out changes to whole tables, and refuses a plan that was made before one.

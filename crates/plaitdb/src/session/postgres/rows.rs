@@ -181,7 +181,11 @@ impl Source<'_> {
         let relations = self.relations().map(|relation| {
             let class = |kind| self.class(relation.name(), relation.name(), kind, relation.columns().len());
             let Relation::Table(table) = relation else {
-                return class(if matches!(relation, Relation::View(_)) { 'v' } else { 'S' });
+                return class(match relation {
+                    Relation::View(_) => 'v',
+                    Relation::Remote(_) => 'r',
+                    _ => 'S',
+                });
             };
             // PostgreSQL keeps foreign keys with triggers, and psql looks for them only behind this flag.
             let has_keys = !table.foreign_keys().is_empty() || parents.contains(&table.id());

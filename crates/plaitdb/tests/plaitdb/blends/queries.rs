@@ -410,3 +410,28 @@ async fn the_imdb_sample_is_blended_to_a_movies_actors_other_movies() {
     }
     assert!(database.check().await.is_empty());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_list_of_composite_keys_uses_the_blend() {
+    let connection = Database::open_in_memory().unwrap().connect();
+    run(&connection, "CREATE TABLE o (a int, b text, PRIMARY KEY (a, b)); CREATE TABLE l (a int, b text, n int);
+        INSERT INTO o SELECT i / 2, 'b' || i % 2 FROM generate_series(-4, 995) s (i) WHERE i <> -1 AND i <> -3;
+        INSERT INTO l SELECT a, b, n FROM o, generate_series(1, 2) s (n);
+        CREATE BLEND ob ON o PATH (JOIN l USING (a, b))").await;
+    for (filter, expected) in [
+        ("(a, b) = (1, 'b1')", "[1|b1]"),
+        ("(a, b) IN ((1, 'b1'), (-2, 'b0'))", "[-2|b0 1|b1]"),
+        ("a = 1 AND b = 'b1' OR b = 'b0' AND a = 9", "[1|b1 9|b0]"),
+    ] {
+        let sql = format!("SELECT a, b FROM o JOIN l USING (a, b) WHERE n = 2 AND ({filter})");
+        assert_eq!(agreed(&connection, &sql).await, expected);
+        assert_eq!(
+            plan(&connection, &sql)
+                .await
+                .matches("PlaitBlendScan")
+                .count(),
+            2,
+            "{sql}"
+        );
+    }
+}

@@ -3,6 +3,7 @@
 //!
 //! With `PLAIT_SCRIPT_DIR` set, a seed that fails leaves there the script that makes its tables.
 
+mod attached;
 mod generator;
 
 use std::panic::AssertUnwindSafe;
@@ -14,7 +15,7 @@ use plaitdb::{Connection, Database, OpenOptions};
 use self::generator::Generator;
 use crate::postgres::{self, Postgres};
 use crate::support::{lines, run, seeds};
-use crate::workers::fresh_database_with;
+use crate::workers::{fresh_database_with, start_cluster};
 
 const RULES: [&str; 7] = [
     "plait.join_order",
@@ -27,6 +28,13 @@ const RULES: [&str; 7] = [
 ];
 const THREADS: [usize; 3] = [1, 2, 3];
 const BATCH_SIZES: [usize; 3] = [8192, 64, 7];
+const PLACEMENTS: [&str; 5] = [
+    "",
+    " DISTRIBUTED RANDOMLY",
+    " DISTRIBUTED BY (a)",
+    " DISTRIBUTED RANDOMLY",
+    " DISTRIBUTED REPLICATED",
+];
 const QUERIES: usize = 30;
 const QUERIES_PER_RUN_WITHOUT_RULES: usize = 8;
 const MISMATCHES_SHOWN: usize = 3;
@@ -99,7 +107,11 @@ fn shown(expected: &[String], actual: &Answer) -> String {
 }
 
 /// A report of the seed's shortest mismatches, if it has any.
-async fn try_seed(server: &Postgres, seed: u64) -> Option<String> {
+async fn try_seed(
+    server: &Postgres,
+    seed: u64,
+    open: impl Fn(OpenOptions) -> Database,
+) -> Option<String> {
     let threads = THREADS[seed as usize % THREADS.len()];
     let batch_size = BATCH_SIZES[seed as usize / THREADS.len() % BATCH_SIZES.len()];
     let set_batch_size = format!("SET datafusion.execution.batch_size = {batch_size}");
@@ -107,11 +119,16 @@ async fn try_seed(server: &Postgres, seed: u64) -> Option<String> {
 
     let oracle = server.connect(&format!("seed{seed}")).await;
     let options = OpenOptions::new().threads(threads);
-    let database = fresh_database_with(options);
+    let database = open(options);
     let loader = database.connect();
+    let mut placements = PLACEMENTS.iter().cycle().skip(seed as usize);
     for sql in &script {
         oracle.batch_execute(sql).await.unwrap();
-        run(&loader, sql).await;
+        let placement = sql
+            .starts_with("CREATE TABLE")
+            .then(|| placements.next())
+            .flatten();
+        run(&loader, &format!("{sql}{}", placement.unwrap_or(&""))).await;
     }
     // Compiling a query would take PostgreSQL far longer than running it.
     for sql in ["SET jit = off", "ANALYZE", TIMEOUT] {
@@ -179,7 +196,19 @@ async fn try_seed(server: &Postgres, seed: u64) -> Option<String> {
 async fn random_queries_agree_with_postgres_with_rules_on_and_off() {
     let (server, mut failures) = (Postgres::start(), Vec::new());
     for seed in seeds((THREADS.len() * BATCH_SIZES.len()) as u64) {
-        failures.extend(try_seed(&server, seed).await);
+        failures.extend(try_seed(&server, seed, fresh_database_with).await);
     }
     assert!(failures.is_empty(), "{}", failures.join("\n\n"));
+}
+
+/// Past four workers, join keys travel through the coordinator.
+#[tokio::test(flavor = "multi_thread")]
+async fn random_queries_agree_with_postgres_on_three_and_five_workers() {
+    let server = Postgres::start();
+    for seed in seeds(2) {
+        let cluster = |options| start_cluster([3, 5][seed as usize % 2], options);
+        if let Some(report) = try_seed(&server, seed, cluster).await {
+            panic!("{report}");
+        }
+    }
 }

@@ -1,8 +1,8 @@
 //! A PostgreSQL 15 server of the benchmark's own, reached through its Unix socket.
 
-use std::os::unix::fs::{MetadataExt, chown};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tokio_postgres::{Client, NoTls};
@@ -42,6 +42,18 @@ impl Postgres {
         Ok(server)
     }
 
+    /// Lets the server read there, since it may run as another user.
+    pub fn admit_to(directory: &Path) -> Result<()> {
+        Ok(std::fs::set_permissions(
+            directory,
+            PermissionsExt::from_mode(0o755),
+        )?)
+    }
+
+    pub fn socket_directory(&self) -> &Path {
+        &self.directory
+    }
+
     pub fn data(&self) -> PathBuf {
         self.directory.join("data")
     }
@@ -74,10 +86,14 @@ impl Postgres {
             "pg_ctl",
             &["start", "--wait", "--log=log", "--options", &options],
         )?;
+        self.connect("postgres").await
+    }
+
+    pub async fn connect(&self, database: &str) -> Result<Client> {
         let (client, connection) = tokio_postgres::Config::new()
             .host_path(&self.directory)
             .user("bench")
-            .dbname("postgres")
+            .dbname(database)
             .connect(NoTls)
             .await?;
         tokio::spawn(connection);

@@ -1,22 +1,22 @@
-//! Threads of a node's own. A caller's thread may block on an answer, so it cannot be the one that
-//! reads it, and a busy query must not delay a heartbeat.
+//! Threads of a server's or a node's own, which go on while its caller's are busy or blocked.
 
 use std::ops::Deref;
 
-use plaitdb::{Error, Result};
 use tokio::runtime::{Builder, Handle, Runtime};
 
-/// Plans are decoded and run by recursion.
-const STACK_BYTES: usize = 16 << 20;
-/// Each transaction that waits for a lock on a worker has a thread there.
+use crate::{Error, Result};
+
+/// Deep plans recurse, and the default for a spawned thread is only 2 MiB.
+pub const STACK_BYTES: usize = 16 << 20;
+/// Each connection may be planning or waiting for a lock on one, and none may have to queue for it.
 const MOST_BLOCKED_THREADS: usize = 1 << 17;
 
 /// Unlike a runtime, it can be dropped anywhere.
 #[derive(Debug)]
-pub(crate) struct Threads(Option<Runtime>, Handle);
+pub struct Threads(Option<Runtime>, Handle);
 
 impl Threads {
-    pub(crate) fn start(name: &str, count: usize) -> Result<Self> {
+    pub fn start(name: &str, count: usize) -> Result<Self> {
         let mut builder = Builder::new_multi_thread();
         builder
             .worker_threads(count)
