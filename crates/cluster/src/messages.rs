@@ -137,6 +137,8 @@ pub(crate) struct Piece {
     pub partition: usize,
     pub lane: usize,
     pub bytes: u64,
+    /// Whether its numbers are stored as planes of bytes.
+    pub has_planes: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]

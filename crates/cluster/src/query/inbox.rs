@@ -16,6 +16,7 @@ use plaitdb_tables::{decode, encode};
 use serde_bytes::ByteBuf;
 
 use super::files::{CHUNK_BYTES, JobFiles};
+use super::planes::from_planes;
 use crate::messages::{JobMessage, KeyParts, Keys, Node, Piece};
 
 /// One is decoded while the next is on its way.
@@ -108,17 +109,25 @@ impl Source {
             StreamDecoder::new(),
             Buffer::default(),
         );
-        let batches = stream::try_unfold(start, |(mut chunks, mut decoder, mut rest)| async move {
-            loop {
-                if let Some(batch) = decoder.decode(&mut rest)? {
-                    return Ok(Some((batch, (chunks, decoder, rest))));
+        let batches = stream::try_unfold(
+            start,
+            move |(mut chunks, mut decoder, mut rest)| async move {
+                loop {
+                    if let Some(batch) = decoder.decode(&mut rest)? {
+                        let batch = if piece.has_planes {
+                            from_planes(batch)?
+                        } else {
+                            batch
+                        };
+                        return Ok(Some((batch, (chunks, decoder, rest))));
+                    }
+                    match chunks.try_next().await? {
+                        Some(chunk) => rest = Buffer::from_vec(chunk),
+                        None => return Ok(decoder.finish().map(|()| None)?),
+                    }
                 }
-                match chunks.try_next().await? {
-                    Some(chunk) => rest = Buffer::from_vec(chunk),
-                    None => return Ok(decoder.finish().map(|()| None)?),
-                }
-            }
-        });
+            },
+        );
         batches.boxed()
     }
 

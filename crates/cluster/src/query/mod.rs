@@ -5,6 +5,7 @@
 mod files;
 mod inbox;
 mod job;
+mod planes;
 mod plans;
 mod schedule;
 mod task;

@@ -14,6 +14,7 @@ use plaitdb_tables::{Statement, UseIndexes};
 
 use super::files::{JobFiles, job_id};
 use super::inbox::{Inputs, Peers, Source};
+use super::planes::to_planes;
 use super::plans::decode_plan;
 use crate::messages::{Keys, Node, Piece, Report, Split, Tapped, Task};
 
@@ -107,12 +108,20 @@ pub(super) async fn write_stage(
     tapped: &[Tapped],
     context: Arc<TaskContext>,
 ) -> Result<Report> {
+    // Rows that stay on this node are not compressed.
+    let has_planes = context
+        .session_config()
+        .options()
+        .extensions
+        .get::<BallistaConfig>()
+        .is_none();
     let (job, route) = (
         source.files.control(source.job)?,
         Arc::new(RouteExec::new(
             plan,
             lanes,
             &Vec::from_iter(tapped.iter().map(|tap| tap.column)),
+            if has_planes { to_planes } else { Ok },
         )),
     );
     let writer = ShuffleWriterExec::try_new(
@@ -140,6 +149,7 @@ pub(super) async fn write_stage(
                 partition,
                 lane,
                 bytes: written.num_bytes,
+                has_planes,
             }
         });
     let keys = route

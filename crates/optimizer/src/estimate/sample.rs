@@ -17,7 +17,15 @@ use crate::words::Words;
 /// A sample has seen every value once it has this many rows for each.
 const ROWS_PER_VALUE: usize = 8;
 
-type Sorted = Arc<OnceLock<Vec<i64>>>;
+#[derive(Debug)]
+struct Tally {
+    ascending: Vec<i64>,
+    distinct: usize,
+    /// The values that occur only once.
+    lone: usize,
+}
+
+type Sorted = Arc<OnceLock<Tally>>;
 type ByAddress = BTreeMap<usize, (Weak<dyn Array>, Sorted)>;
 
 /// Tables keep their samples between queries, so each is sorted once. A weak pointer keeps its
@@ -97,6 +105,10 @@ impl Sample {
 
     /// The values that are not NULL: as they are if they are integers, and otherwise hashed.
     pub(super) fn sorted(&self) -> &[i64] {
+        &self.tally().ascending
+    }
+
+    fn tally(&self) -> &Tally {
         self.sorted.get_or_init(|| {
             let words = Words::of(&self.values).unwrap_or_else(|| {
                 let hashes = hash_rows(std::slice::from_ref(&self.values), self.len(), 0);
@@ -110,7 +122,15 @@ impl Sample {
             let mut sorted = Vec::with_capacity(self.len());
             words.for_each_known(|word| sorted.push(word));
             sorted.sort_unstable();
-            sorted
+            let runs = sorted.chunk_by(|one, other| one == other);
+            let (distinct, lone) = runs.fold((0, 0), |(distinct, lone), run| {
+                (distinct + 1, lone + usize::from(run.len() == 1))
+            });
+            Tally {
+                ascending: sorted,
+                distinct,
+                lone,
+            }
         })
     }
 
@@ -120,15 +140,15 @@ impl Sample {
 
     /// The number of distinct values, if it is unlikely to have missed any.
     pub(super) fn all_distinct(&self) -> Option<f64> {
-        let distinct = self.runs().count();
+        let distinct = self.tally().distinct;
         (self.is_whole || (distinct > 0 && distinct * ROWS_PER_VALUE <= self.len()))
             .then_some(distinct as f64)
     }
 
     /// The distinct values in a table of `rows`, by the estimator of Haas and Stokes.
     pub(super) fn distinct_in(&self, rows: f64) -> f64 {
-        let (known, distinct) = (self.sorted().len() as f64, self.runs().count() as f64);
-        let once = self.runs().filter(|run| run.len() == 1).count() as f64;
+        let (known, distinct) = (self.sorted().len() as f64, self.tally().distinct as f64);
+        let once = self.tally().lone as f64;
         let sampled_share = (self.len() as f64 / rows).min(1.0);
         (known * distinct / (known - once + once * sampled_share)).max(1.0)
     }

@@ -13,6 +13,7 @@ use super::whereabouts::{Part, Together, Whereabouts, Wish};
 use crate::aggregate::GroupExec;
 use crate::estimate::Estimate;
 use crate::exprs::Plan;
+use crate::words::is_word;
 
 /// Groups of fewer bytes than this are finished on the coordinator, which saves a stage.
 const FEW_BYTES: f64 = (1 << 20) as f64;
@@ -66,7 +67,11 @@ impl Spreader {
         let keys = wish
             .and_then(|wish| self.wished_keys(wish, &result, columns.len()))
             .unwrap_or_else(|| spec.deciding_keys());
-        let is_futile = result.rows >= FUTILE_SHARE * rows.rows
+        // One integer is so cheap to group by that it is not worth trusting an estimate.
+        let is_cheap =
+            matches!(columns[..], [only] if is_word(groups.input.schema().field(only).data_type()));
+        let is_futile = !is_cheap
+            && result.rows >= FUTILE_SHARE * rows.rows
             && result.bytes() >= FEW_BYTES
             && rows.bytes() * FUTILE_SHARE <= result.bytes()
             && columns

@@ -82,7 +82,11 @@ pub struct RouteExec {
     /// By partition, once the input's has been started.
     unread: Mutex<Vec<Option<Outlet>>>,
     properties: Arc<PlanProperties>,
+    last_step: LastStep,
 }
+
+/// Is applied to each batch as it leaves.
+type LastStep = fn(RecordBatch) -> Result<RecordBatch>;
 
 #[derive(Debug)]
 struct Router {
@@ -95,7 +99,7 @@ struct Router {
 type Outlet = (mpsc::Receiver<Result<RecordBatch>>, Arc<SpawnedTask<()>>);
 
 impl RouteExec {
-    pub fn new(input: Plan, lanes: Lanes, tapped_columns: &[usize]) -> Self {
+    pub fn new(input: Plan, lanes: Lanes, tapped_columns: &[usize], last_step: LastStep) -> Self {
         let partitions = input.output_partitioning().partition_count() * lanes.count();
         let taps = tapped_columns
             .iter()
@@ -110,6 +114,7 @@ impl RouteExec {
                 failure: OnceLock::new(),
             }),
             input,
+            last_step,
         }
     }
 
@@ -253,9 +258,10 @@ impl ExecutionPlan for RouteExec {
         let rows = stream::unfold(outlet, |mut outlet| async {
             Some((outlet.0.recv().await?, outlet))
         });
+        let last_step = self.last_step;
         Ok(Box::pin(RecordBatchStreamAdapter::new(
             self.schema(),
-            rows.boxed(),
+            rows.map(move |batch| last_step(batch?)).boxed(),
         )))
     }
 }

@@ -8,7 +8,7 @@ use plaitdb::{Connection, Database, OpenOptions, SqlState};
 use rand::prelude::*;
 
 use crate::support::{lines, number, rows, run, seeds, shared};
-use crate::tpch::{check_answers, scale};
+use crate::tpch::{check_answers_at, scale, small_scale};
 use crate::workers::start_cluster;
 
 fn cluster(workers: usize) -> Database {
@@ -33,30 +33,30 @@ async fn counter(connection: &Connection, name: &str) -> i64 {
     .await
 }
 
-async fn tpch_is_right(workers: usize, placement: &str) {
+async fn tpch_is_right(workers: usize, placement: &str, scale: &str) {
     let Some(data) = shared("data/tpch") else {
         return;
     };
     let connection = cluster(workers).connect();
-    run(&connection, &format!("CALL tpch({}{placement})", scale())).await;
-    check_answers(&connection, &data).await;
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn tpch_is_right_on_two_workers_placed_by_key() {
-    tpch_is_right(2, "").await;
+    run(&connection, &format!("CALL tpch({scale}{placement})")).await;
+    check_answers_at(&connection, &data, scale).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn tpch_is_right_on_four_workers_placed_randomly() {
-    tpch_is_right(4, ", 'random'").await;
+    tpch_is_right(4, ", 'random'", &scale()).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-#[ignore = "slow"]
 async fn tpch_is_right_on_the_other_clusters() {
-    for (workers, placement) in [(1, ""), (1, ", 'random'"), (2, ", 'random'"), (4, "")] {
-        tpch_is_right(workers, placement).await;
+    for (workers, placement) in [
+        (1, ""),
+        (1, ", 'random'"),
+        (2, ""),
+        (2, ", 'random'"),
+        (4, ""),
+    ] {
+        tpch_is_right(workers, placement, &small_scale()).await;
     }
 }
 

@@ -22,6 +22,11 @@ pub fn scale() -> String {
     std::env::var("PLAIT_TPCH_SCALE").unwrap_or("0.1".to_owned())
 }
 
+/// For tests that run all queries many times.
+pub fn small_scale() -> String {
+    std::env::var("PLAIT_TPCH_SCALE").unwrap_or("0.01".to_owned())
+}
+
 pub async fn check_answers(connection: &Connection, data: &Path) {
     check_answers_at(connection, data, &scale()).await
 }

@@ -9,12 +9,8 @@ use plaitdb::{Connection, Database, OpenOptions};
 use super::{Spread, counted, scatter};
 use crate::postgres::Postgres;
 use crate::support::{number, rows, run, shared};
-use crate::tpch::{TABLES, check_answers_at};
+use crate::tpch::{TABLES, check_answers_at, small_scale};
 use crate::workers::start_cluster;
-
-fn scale() -> String {
-    std::env::var("PLAIT_TPCH_SCALE").unwrap_or("0.01".to_owned())
-}
 
 async fn server_with_tpch(data: &Path) -> Postgres {
     let (server, files) = (Postgres::start(), tempfile::tempdir().unwrap());
@@ -22,7 +18,7 @@ async fn server_with_tpch(data: &Path) -> Postgres {
         server.connect("tpch").await,
         Database::open_in_memory().unwrap().connect(),
     );
-    run(&source, &format!("CALL tpch({})", scale())).await;
+    run(&source, &format!("CALL tpch({})", small_scale())).await;
     client
         .batch_execute(&std::fs::read_to_string(data.join("schema.sql")).unwrap())
         .await
@@ -83,7 +79,7 @@ async fn tpch_is_right_however_the_rows_lie() {
     ] {
         let statement = scatter(&server, "tpch", count, &tables).await;
         let connection = attach(&Database::open_in_memory().unwrap(), &statement).await;
-        check_answers_at(&connection, &data, &scale()).await;
+        check_answers_at(&connection, &data, &small_scale()).await;
     }
 }
 
@@ -95,7 +91,7 @@ async fn workers_divide_the_servers() {
     let server = server_with_tpch(&data).await;
     let statement = scatter(&server, "tpch", 3, &with_declared_places()).await;
     let connection = attach(&start_cluster(2, OpenOptions::new()), &statement).await;
-    check_answers_at(&connection, &data, &scale()).await;
+    check_answers_at(&connection, &data, &small_scale()).await;
 
     let orders = number(&connection, "SELECT count(*) FROM orders").await;
     let (keys, sent) = counted(&connection, "SELECT o_orderkey FROM orders").await;
