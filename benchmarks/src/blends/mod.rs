@@ -262,6 +262,15 @@ impl Bench {
 
     /// Seconds for one, with blends and without. The roles are deleted again.
     async fn inserts(&self, runs: u32) -> Result<[f64; 2]> {
+        // The cold runs have left the system's cache with an arbitrary part of each side's files.
+        for name in ["blends", "indexes"] {
+            for entry in self.workspace.path(name).read_dir()? {
+                std::io::copy(
+                    &mut std::fs::File::open(entry?.path())?,
+                    &mut std::io::sink(),
+                )?;
+            }
+        }
         let databases = [self.open("blends")?, self.open("indexes")?];
         let (connections, mut times) = (
             databases.each_ref().map(Database::connect),

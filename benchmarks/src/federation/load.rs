@@ -63,7 +63,7 @@ pub async fn load(workspace: &Workspace, server: &Postgres, scale: f64) -> Resul
         script.push(format!(
             "CREATE SERVER {part} FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host {}, dbname '{part}',
                 fetch_size '10000', async_capable 'true', use_remote_estimate 'true');
-            CREATE USER MAPPING FOR bench SERVER {part}",
+            CREATE USER MAPPING FOR bench SERVER {part} OPTIONS (user 'bench')",
             literal(server.socket_directory())
         ));
         for table in workspace

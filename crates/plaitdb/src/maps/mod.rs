@@ -103,7 +103,7 @@ impl MapTable {
                 self.scan_by_sql(&MapQuery::new().row(row).column(column))
                     .await?
             }
-            false => self.read(query::cell(row, column), None).await?,
+            false => self.read(|| query::cell(row, column), None).await?,
         };
         versions.sort_unstable_by_key(|map| std::cmp::Reverse(map.timestamp));
         Ok(versions)
@@ -113,7 +113,7 @@ impl MapTable {
     pub async fn scan(&self, query: &MapQuery) -> Result<Vec<Map>> {
         match self.is_spread {
             true => self.scan_by_sql(query).await,
-            false => self.read(query.filter(), Some(query.order)).await,
+            false => self.read(|| query.filter(), Some(query.order)).await,
         }
     }
 
@@ -134,10 +134,14 @@ impl MapTable {
         self.run(Privilege::Delete, delete).await
     }
 
-    async fn read(&self, filter: MapFilter, order: Option<MapOrder>) -> Result<Vec<Map>> {
+    async fn read(
+        &self,
+        filter: impl Fn() -> MapFilter,
+        order: Option<MapOrder>,
+    ) -> Result<Vec<Map>> {
         let start = |statement: &Statement, table: &TableDefinition| {
             Ok((
-                statement.scan_maps(table, filter.clone(), order)?,
+                statement.scan_maps(table, filter(), order)?,
                 statement.control().clone(),
             ))
         };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
 use datafusion::arrow::compute::{SortOptions, take_arrays};
-use datafusion::arrow::datatypes::UInt32Type;
+use datafusion::arrow::datatypes::{ArrowPrimitiveType, Int32Type, Int64Type, UInt32Type};
 use datafusion::common::ScalarValue;
 use plaitdb_storage::Keys;
 use plaitdb_tables::{BlendRead, Formula, Statement, Step, keep_where};
@@ -119,29 +119,22 @@ impl JoinStep {
             .iter()
             .map(|(earlier, own)| (left[*earlier].clone(), right[*own].clone()))
             .unzip();
-        let (own_keys, other_keys) = (Keys::encode(&own)?, Keys::encode(&other)?);
-        let mut sorted: Vec<(&[u8], u32)> = (0..right[0].len())
-            .map(|row| (key_at(&other_keys, row), row as u32))
-            .collect();
-        sorted.sort_unstable();
-        let mut matches = (
-            Vec::with_capacity(left[0].len()),
-            Vec::with_capacity(left[0].len()),
-        );
-        for row in (0..left[0].len()).filter(|row| own.iter().all(|part| part.is_valid(*row))) {
-            let key = key_at(&own_keys, row);
-            let from_first = &sorted[sorted.partition_point(|(other, _)| *other < key)..];
-            matches.extend(
-                from_first
-                    .iter()
-                    .take_while(|(other, _)| *other == key)
-                    .map(|(_, partner)| (row as u32, *partner)),
-            );
-            if matches.0.len() > MOST_ROWS {
-                return Ok(None);
-            }
+        if let ([own], [other]) = (&own[..], &other[..])
+            && let Some(matches) = equal_integers::<Int32Type>(own, other)
+                .or_else(|| equal_integers::<Int64Type>(own, other))
+        {
+            return Ok(matches);
         }
-        Ok(Some(matches))
+        let (own_keys, other_keys) = (Keys::encode(&own)?, Keys::encode(&other)?);
+        let own = (0..left[0].len()).map(|row| {
+            own.iter()
+                .all(|part| part.is_valid(row))
+                .then(|| key_at(&own_keys, row))
+        });
+        Ok(matching(
+            own,
+            (0..right[0].len()).map(|row| Some(key_at(&other_keys, row))),
+        ))
     }
 
     fn meeting_conditions(
@@ -168,6 +161,43 @@ impl JoinStep {
         };
         Ok((side(2), side(1)))
     }
+}
+
+/// `None` unless both are of that type. They need no encoding to be compared.
+fn equal_integers<T: ArrowPrimitiveType<Native: Ord>>(
+    left: &ArrayRef,
+    right: &ArrayRef,
+) -> Option<Option<Matches>> {
+    Some(matching(
+        left.as_primitive_opt::<T>()?.iter(),
+        right.as_primitive_opt::<T>()?.iter(),
+    ))
+}
+
+fn matching<K: Ord>(
+    left: impl ExactSizeIterator<Item = Option<K>>,
+    right: impl ExactSizeIterator<Item = Option<K>>,
+) -> Option<Matches> {
+    let mut sorted = Vec::with_capacity(right.len());
+    sorted.extend(right.zip(0u32..).filter_map(|(key, row)| Some((key?, row))));
+    sorted.sort_unstable();
+    let mut matches = (
+        Vec::with_capacity(left.len()),
+        Vec::with_capacity(left.len()),
+    );
+    for (key, row) in left.zip(0u32..).filter_map(|(key, row)| Some((key?, row))) {
+        let from_first = &sorted[sorted.partition_point(|(other, _)| *other < key)..];
+        matches.extend(
+            from_first
+                .iter()
+                .take_while(|(other, _)| *other == key)
+                .map(|(_, partner)| (row, *partner)),
+        );
+        if matches.0.len() > MOST_ROWS {
+            return None;
+        }
+    }
+    Some(matches)
 }
 
 /// Without a key column, all rows match.

@@ -353,8 +353,17 @@ impl Page {
                     && (kind == PageKind::Leaf || value.bytes.len() == size_of::<u32>())
             })
         };
+        // Nearly every cell of a leaf is short and has no flag, and can then only be out of bounds.
+        let has_room = kind == PageKind::Leaf
+            && self.u16_at(PREFIX_AT) + 2 * 0x7f <= MAX_KEY_BYTES.min(MAX_INLINE_BYTES);
+        let is_plain = |offset: usize| match self.0[..BODY_BYTES].get(offset..) {
+            Some([suffix @ ..0x80, room @ ..0x80, rest @ ..]) => {
+                has_room && offset >= cells_at && usize::from(suffix + room) <= rest.len()
+            }
+            _ => false,
+        };
         (self.slot_at(self.count())..=BODY_BYTES).contains(&cells_at)
-            && (0..self.count()).all(is_sound)
+            && (0..self.count()).all(|slot| is_plain(self.slot(slot)) || is_sound(slot))
     }
 
     #[inline]

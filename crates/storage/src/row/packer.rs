@@ -50,6 +50,16 @@ pub struct Packer {
 }
 
 impl Packer {
+    /// For a usual pack, which it then takes without growing.
+    pub(super) fn with_room() -> Self {
+        Self {
+            ids: Vec::with_capacity(32),
+            bytes: Vec::with_capacity(PACK_BYTES),
+            fields: Vec::with_capacity(128),
+            pack: Vec::with_capacity(PACK_BYTES),
+        }
+    }
+
     pub fn push(&mut self, schema: &TableSchema, id: RowId, row: &[u8]) -> Result<()> {
         let misfit =
             || Error::InvalidInput("a row does not fit the columns of its pack".to_owned());

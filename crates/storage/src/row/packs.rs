@@ -170,8 +170,8 @@ impl Packs {
     ) -> Result<()> {
         let (writer, mut packer, mut row) = (
             RowWriter::new(schema, &new.columns)?,
-            Packer::default(),
-            Vec::new(),
+            Packer::with_room(),
+            Vec::with_capacity(128),
         );
         // The first pack may have gone, or never have been.
         let lowest = (self.bounds().next() != Some(RowId(0))).then_some((RowId(0), 0));
@@ -235,7 +235,11 @@ impl Packs {
 type Unpacked = (Vec<RowId>, Vec<(Span, bool)>);
 
 fn unpacked(schema: &TableSchema, bytes: &[u8], start: usize) -> Option<Unpacked> {
-    let (mut ids, mut fields) = (Vec::new(), Vec::new());
+    let rows = Packs::rows_in(bytes.get(start..)?);
+    let (mut ids, mut fields) = (
+        Vec::with_capacity(rows),
+        Vec::with_capacity(rows * schema.columns().len()),
+    );
     let mut cursor = Cursor::open(bytes, start, &mut ids)?;
     schema
         .columns()

@@ -163,8 +163,12 @@ impl TableView {
         if !entries.tree().is_bare()? {
             return Ok(false);
         }
+        let unseen = self.snapshot.unseen(entries)?;
+        if unseen.is_nothing() {
+            return Ok(true);
+        }
         let mut window = Window::new(&[], None, Direction::Forward).at_most(1, usize::MAX);
-        self.snapshot.unseen(entries)?.fill(&mut window)?;
+        unseen.fill(&mut window)?;
         Ok(window.images().is_empty())
     }
 

@@ -51,7 +51,9 @@ impl Level {
     fn has_room(&self, key: &[u8], value: Value) -> bool {
         let plain_bytes = self.plain_bytes + cell_bytes(key.len(), value.bytes.len());
         let saved = |first| common_prefix(self.key(first), key) * self.entries.len();
-        plain_bytes <= self.room || plain_bytes - self.entries.first().map_or(0, saved) <= self.room
+        // Large cells would otherwise leave pages emptier on average than was asked for.
+        let room = CONTENT_BYTES.min(self.room + value.bytes.len() / 2);
+        plain_bytes <= room || plain_bytes - self.entries.first().map_or(0, saved) <= room
     }
 
     fn push(&mut self, key: &[u8], value: Value) {

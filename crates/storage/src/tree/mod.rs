@@ -23,6 +23,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
+use smallvec::SmallVec;
 
 pub(crate) use build::{TreeBuilder, write_empty_tree};
 pub use range::Direction;
@@ -41,6 +42,8 @@ const OUT_OF_ORDER: &str = "the keys that lead to the page are out of order";
 
 /// Sees a key and its value, and says whether the scan goes on.
 type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
+
+type KeyBuffer = SmallVec<[u8; 64]>;
 
 /// A handle on a tree, which keeps its file from being deleted.
 #[derive(Clone)]
@@ -114,9 +117,9 @@ impl Tree {
         visit: &mut Visitor,
     ) -> Result<()> {
         let mut next = match from {
-            Bound::Included(key) => Some(key.to_vec()),
-            Bound::Excluded(key) => Some([key, &[0]].concat()),
-            Bound::Unbounded => Some(Vec::new()),
+            Bound::Included(key) => Some(KeyBuffer::from_slice(key)),
+            Bound::Excluded(key) => Some(key.iter().copied().chain([0]).collect()),
+            Bound::Unbounded => Some(KeyBuffer::new()),
         };
         let mut key = Vec::with_capacity(64);
         while let Some(start) = next.filter(|next| end.is_none_or(|end| &next[..] < end)) {
@@ -237,12 +240,12 @@ impl Tree {
     }
 
     /// The leaf that covers `key`, and the least key that the next leaf covers.
-    fn leaf_and_successor(&self, key: &[u8]) -> Result<(Arc<Frame>, Option<Vec<u8>>)> {
-        let mut successor = None::<Vec<u8>>;
+    fn leaf_and_successor(&self, key: &[u8]) -> Result<(Arc<Frame>, Option<KeyBuffer>)> {
+        let mut successor = None::<KeyBuffer>;
         let leaf = self.descend(|_, node| {
             let index = node.child_index(key);
             if index < node.count() {
-                let successor = successor.get_or_insert_with(|| Vec::with_capacity(64));
+                let successor = successor.get_or_insert_default();
                 successor.clear();
                 successor.extend_from_slice(node.prefix());
                 successor.extend_from_slice(node.cell(index).suffix);

@@ -52,7 +52,9 @@ impl Tree {
                 Some(kept) => writer
                     .purge_leaf(&start, &kept.start)
                     .map(|()| Some(kept.end))?,
-                None => writer.purge_leaf(&start, to).map(|()| successor)?,
+                None => writer
+                    .purge_leaf(&start, to)
+                    .map(|()| successor.map(|key| key.into_vec()))?,
             };
         }
         Ok(())

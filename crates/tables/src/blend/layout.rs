@@ -1,8 +1,8 @@
 //! The entries of a blend's tree, which `docs/formats/tables.md` describes, and the locks on them.
 
-use std::collections::HashSet;
 use std::ops::Range;
 
+use foldhash::HashSet;
 use parking_lot::{MappedRwLockReadGuard, RwLockReadGuard};
 use plaitdb_functions::Error;
 use plaitdb_storage::{

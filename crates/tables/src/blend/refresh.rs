@@ -4,7 +4,7 @@ use plaitdb_storage::{Fetched, Keys, LockMode, Packs, RowId, TableView};
 
 use super::group::{keys_of, retained};
 use super::latest::key_set;
-use super::layout::{mark_key, node_key, pack_key};
+use super::layout::{Uncopied, mark_key, node_key, pack_key};
 use crate::catalog::Blend;
 use crate::session::Step;
 use crate::write::Writer;
@@ -122,6 +122,17 @@ impl Refresh<'_> {
         let Some(fresh) = self.fresh_rows(writer, number, &covered)? else {
             return Ok(false);
         };
+        // Rows that are only added to the end of a path need no look at those that are there.
+        if blend.children(number).next().is_none()
+            && self.changed.iter().all(|(node, _)| *node != number)
+            && covered
+                .before
+                .iter()
+                .all(|key| covered.after.has_sorted(key))
+            && blend.uncopied(&self.view)?.iter().all(Uncopied::is_empty)
+        {
+            return self.replace(number, &copies, &[], &fresh).map(|()| true);
+        }
         let mut links: Vec<usize> = blend
             .children(number)
             .flat_map(|(_, child)| &child.parent_columns)
@@ -154,20 +165,7 @@ impl Refresh<'_> {
                 .filter(|(_, stays)| !**stays)
                 .map(|(id, _)| *id),
         );
-        self.rows = self.rows + fresh.ids.len() - gone.len();
-        copies.change(
-            &blend.schemas[number],
-            &gone,
-            &fresh,
-            &blend.source,
-            |bound, pack| {
-                let key = pack_key(self.group, number, bound);
-                match pack {
-                    Some(pack) => self.written.push((key, pack.to_vec())),
-                    None => self.removed.push(key),
-                }
-            },
-        )?;
+        self.replace(number, &copies, &gone, &fresh)?;
 
         for (below, child) in blend
             .children(number)
@@ -194,6 +192,30 @@ impl Refresh<'_> {
             };
         }
         Ok(true)
+    }
+
+    fn replace(
+        &mut self,
+        number: usize,
+        copies: &Packs,
+        gone: &[RowId],
+        fresh: &Fetched,
+    ) -> Step<()> {
+        self.rows = self.rows + fresh.ids.len() - gone.len();
+        let store = |bound, pack: Option<&[u8]>| {
+            let key = pack_key(self.group, number, bound);
+            match pack {
+                Some(pack) => self.written.push((key, pack.to_vec())),
+                None => self.removed.push(key),
+            }
+        };
+        Ok(copies.change(
+            &self.blend.schemas[number],
+            gone,
+            fresh,
+            &self.blend.source,
+            store,
+        )?)
     }
 
     /// The changed rows that belong here now, and those of newly covered keys, in the order of their ids.
