@@ -7,9 +7,11 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, value_parser};
 use plaitdb::OpenOptions;
 
 use crate::cluster::{ClusterCommand, CoordinatorArguments, WorkerArguments};
+use crate::heapfile::HeapFileCommand;
 use crate::maps::MapsArguments;
 use crate::output::Format;
 use crate::serve::ServeArguments;
+use crate::transfer::{ImportArguments, RestoreArguments};
 
 /// A transactional database inside Apache DataFusion.
 ///
@@ -73,6 +75,27 @@ pub(crate) enum Command {
         #[arg(value_name = "DB")]
         database: PathBuf,
     },
+    /// Load CSV, JSON lines, Parquet, Arrow, SQLite or SimpleDB files. Whatever is not said is detected
+    Import(Box<ImportArguments>),
+    /// Print the SQL that rebuilds a database
+    Dump {
+        /// The database's directory, or plait://user@host:port
+        #[arg(value_name = "DB")]
+        database: PathBuf,
+    },
+    /// Take a backup while writes go on, sending only what earlier ones lack
+    Backup {
+        /// The directory of a database or of a running cluster, or plait://user@host:port
+        #[arg(value_name = "DB")]
+        database: PathBuf,
+        /// A directory, or an s3://, gs:// or az:// URL
+        url: String,
+    },
+    /// Verify a backup and load it into a new database
+    Restore(RestoreArguments),
+    /// Make and print the heap files of SimpleDB
+    #[command(subcommand)]
+    Heapfile(HeapFileCommand),
     /// Open a database to PostgreSQL and Arrow Flight SQL clients, until SIGTERM or Ctrl-C
     Serve(Box<ServeArguments>),
     /// Run a whole cluster on this machine

@@ -6,6 +6,7 @@
 mod arguments;
 mod cluster;
 mod editor;
+mod heapfile;
 mod interrupt;
 mod maps;
 mod meta;
@@ -15,6 +16,7 @@ mod report;
 mod script;
 mod serve;
 mod shell;
+mod transfer;
 
 use std::ffi::OsString;
 use std::io::IsTerminal;
@@ -23,6 +25,7 @@ use std::path::Path;
 use plaitdb::internal::STACK_BYTES;
 use plaitdb::{Error, OpenOptions};
 use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{SignalKind, signal};
 
 #[doc(hidden)]
 pub use arguments::parse_size;
@@ -73,6 +76,20 @@ fn start(arguments: &Arguments, inputs: Vec<Input>) -> Result<u8, Error> {
         (Some(Command::Worker(node)), _) => runtime
             .block_on(cluster::worker(node, options))
             .map(|()| SUCCESS),
+        (Some(Command::Import(import)), _) => finish(
+            &runtime,
+            transfer::import(import, options, arguments.threads),
+        ),
+        (Some(Command::Dump { database }), _) => {
+            finish(&runtime, transfer::dump(database, options))
+        }
+        (Some(Command::Backup { database, url }), _) => {
+            finish(&runtime, transfer::backup(database, url, options))
+        }
+        (Some(Command::Restore(restore)), _) => {
+            finish(&runtime, transfer::restore(restore, options))
+        }
+        (Some(Command::Heapfile(command)), _) => finish(&runtime, heapfile::run(command)),
         (Some(Command::Maps(command)), _) => maps::run(&runtime, options, command),
         (None, database) => {
             let database = database.clone().unwrap_or_default();
@@ -90,6 +107,15 @@ fn start(arguments: &Arguments, inputs: Vec<Input>) -> Result<u8, Error> {
     // A cancelled statement may have left a thread waiting on a pipe.
     runtime.shutdown_background();
     status
+}
+
+fn finish(
+    runtime: &Runtime,
+    command: impl Future<Output = Result<(), Error>>,
+) -> Result<u8, Error> {
+    // With a handler for SIGXFSZ, passing `ulimit -f` fails the write and not the process.
+    let _handler = runtime.block_on(async { signal(SignalKind::from_raw(libc::SIGXFSZ)) });
+    runtime.block_on(Box::pin(command)).map(|()| SUCCESS)
 }
 
 fn run_inputs(mut shell: Shell, inputs: Vec<Input>) -> Result<u8, Error> {

@@ -11,7 +11,7 @@ use plaitdb_server::open_shared;
 use tokio::runtime::Handle;
 
 use crate::interrupt::Interrupts;
-use crate::output::{Format, Printer};
+use crate::output::{ForTerminal, Format, Printer};
 use crate::progress::ProgressDisplay;
 use crate::report::{Origin, note, report};
 use crate::script::{Item, Splitter};
@@ -253,7 +253,10 @@ impl Shell {
                 progress.hide();
             }
             let text = printer.text_for(batch.as_ref())?;
-            let mut out = io::stdout().lock();
+            let mut out = ForTerminal {
+                out: io::stdout().lock(),
+                is_terminal: io::stdout().is_terminal(),
+            };
             match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
                 Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {
                     self.output_closed = true;
@@ -270,11 +273,11 @@ impl Shell {
     }
 }
 
-fn is_url(database: &Path) -> bool {
+pub(crate) fn is_url(database: &Path) -> bool {
     database.to_string_lossy().contains("://")
 }
 
-async fn connect(options: &OpenOptions, database: &Path) -> Result<Connection, Error> {
+pub(crate) async fn connect(options: &OpenOptions, database: &Path) -> Result<Connection, Error> {
     if !is_url(database) {
         return open_shared(database, options.clone()).await;
     }

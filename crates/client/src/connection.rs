@@ -2,11 +2,12 @@
 
 use std::path::Path;
 
+use futures::future::BoxFuture;
 use futures::{Stream, StreamExt, TryStreamExt};
 use plaitdb::datafusion::arrow::array::RecordBatch;
 use plaitdb::datafusion::arrow::datatypes::SchemaRef;
 use plaitdb::internal::{completion, first_word, split_statements};
-use plaitdb::{OpenOptions, Outcome, Result, ScalarValue, SqlState, TransactionStatus};
+use plaitdb::{Database, OpenOptions, Outcome, Result, ScalarValue, SqlState, TransactionStatus};
 
 use crate::Monitor;
 use crate::address::Address;
@@ -43,6 +44,11 @@ impl Connection {
     /// Opens a directory or `:memory:`, which no other process can then use.
     pub async fn open(directory: impl AsRef<Path>, options: OpenOptions) -> Result<Self> {
         Self::through(Box::new(options.open(directory)?)).await
+    }
+
+    /// A connection to a database that this process has open, and keeps open after [`Self::close`].
+    pub async fn to(database: &Database) -> Result<Self> {
+        Self::through(Box::new(Lent(database.clone()))).await
     }
 
     #[doc(hidden)]
@@ -204,6 +210,33 @@ impl Connection {
         }
     }
 
+    /// Starts a transaction of that `mode`, or within one a savepoint. Returns whether it is the first.
+    pub(crate) async fn begin_unit(&mut self, mode: &str) -> Result<bool> {
+        let is_outermost = self.transaction_status() == TransactionStatus::Idle;
+        let start = if is_outermost {
+            format!("BEGIN {mode}")
+        } else {
+            "SAVEPOINT plait_unit".to_owned()
+        };
+        self.run(&start).await.map(|_| is_outermost)
+    }
+
+    /// Keeps what has been done since [`Self::begin_unit`] only if `outcome` is a success.
+    pub(crate) async fn end_unit<T>(
+        &mut self,
+        is_outermost: bool,
+        outcome: Result<T>,
+    ) -> Result<T> {
+        let end = match (is_outermost, outcome.is_ok()) {
+            (true, true) => "COMMIT",
+            (true, false) => "ROLLBACK",
+            (false, true) => "RELEASE plait_unit",
+            (false, false) => "ROLLBACK TO plait_unit; RELEASE plait_unit",
+        };
+        let ended = self.execute(end).await;
+        outcome.and_then(|value| ended.map(|_| value))
+    }
+
     pub fn transaction_status(&self) -> TransactionStatus {
         match &self.link {
             _ if self.awaits_rollback => TransactionStatus::Failed,
@@ -230,6 +263,14 @@ impl Connection {
             _ => {}
         }
         self.host.close().await
+    }
+}
+
+struct Lent(Database);
+
+impl Host for Lent {
+    fn link(&mut self) -> BoxFuture<'_, Result<Link>> {
+        Box::pin(async { Ok(Link::local(&self.0)) })
     }
 }
 

@@ -4,15 +4,19 @@
 //! process alone. `plaitdb_server::open_shared` gives one to a directory that processes share.
 
 mod address;
+mod backup;
 mod batches;
 mod connection;
+mod import;
 mod link;
 mod monitor;
 mod protocol;
 mod remote;
 mod settings;
 
+pub use backup::BackupReport;
 pub use connection::Connection;
+pub use import::{ImportOptions, Imported};
 pub use monitor::Monitor;
 
 /// What Plait's own server needs. It may change in any release.

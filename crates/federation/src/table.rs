@@ -1,5 +1,6 @@
 //! What is known of a table on attached servers. These structs are a stored format.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
@@ -91,6 +92,54 @@ impl RemoteTable {
 
     pub fn urls(&self) -> impl Iterator<Item = &str> {
         self.servers.iter().map(|server| server.url.as_str())
+    }
+
+    /// The statement that attaches these tables, which are all those of one attachment.
+    pub fn attach_statement(name: &str, tables: &[Self]) -> String {
+        let servers: BTreeMap<_, _> = tables
+            .iter()
+            .flat_map(|table| &table.servers)
+            .map(|server| (server.number, &server.url))
+            .collect();
+        let urls: Vec<_> = servers
+            .values()
+            .map(|url| format!("'{}'", url.replace('\'', "''")))
+            .collect();
+        let schema = quoted_name(tables.first().map_or("public", |table| &table.schema));
+        let mut statement = format!(
+            "ATTACH POSTGRES {} AS {} SCHEMA {schema}",
+            urls.join(", "),
+            quoted_name(name)
+        );
+        let mut clauses = BTreeMap::<Option<usize>, Vec<String>>::new();
+        for table in tables {
+            if table.is_replicated {
+                clauses
+                    .entry(None)
+                    .or_default()
+                    .push(quoted_name(&table.name));
+            }
+            for key in &table.colocations {
+                let columns: Vec<_> = key
+                    .columns
+                    .iter()
+                    .map(|column| quoted_name(&table.columns[*column].name))
+                    .collect();
+                clauses.entry(Some(key.group)).or_default().push(format!(
+                    "{} ({})",
+                    quoted_name(&table.name),
+                    columns.join(", ")
+                ));
+            }
+        }
+        for (group, members) in clauses {
+            statement += &format!(
+                " {} ({})",
+                group.map_or("REPLICATED", |_| "COLOCATED"),
+                members.join(", ")
+            );
+        }
+        statement
     }
 
     /// How its rows lie, in words.

@@ -6,12 +6,17 @@
 mod analyzer;
 mod arithmetic;
 mod cast;
+mod disguise;
 mod error;
+mod json;
+mod library;
 mod operand;
+mod operators;
 mod planner;
 mod series;
 mod sql_type;
 mod text;
+mod time;
 mod totals;
 
 use std::sync::Arc;
@@ -23,11 +28,23 @@ pub use analyzer::CheckedExpressions;
 #[doc(hidden)]
 pub use arithmetic::is_operator;
 pub use cast::{ASSIGN_FUNCTION, CastContext, assign_expr, cast_array};
+pub use disguise::EnumType;
 pub use error::{Error, SqlState};
 pub use sql_type::{SqlType, normalize_identifier};
-pub use text::{JSON_FIELD, TextFormatter, is_json};
+pub use text::TextFormatter;
 #[doc(hidden)]
 pub use totals::is_total;
+#[doc(hidden)]
+pub use {
+    cast::{cast_in_zone, shown_in_zone},
+    disguise::{is_disguised, is_json},
+    json::JsonFormatter,
+    library::quote_identifier,
+    operators::WHOLE_ROW_OPERATOR,
+    text::split_list,
+    time::Zone,
+    time::interval_input::canonical_interval,
+};
 
 /// Adds DataFusion's default features to `builder`, with PostgreSQL's meaning where they differ.
 pub fn with_postgres_semantics(builder: SessionStateBuilder) -> SessionStateBuilder {
@@ -38,8 +55,10 @@ pub fn with_postgres_semantics(builder: SessionStateBuilder) -> SessionStateBuil
     options.execution.time_zone = Some(sql_type::UTC.to_owned());
 
     let scalars = builder.scalar_functions().get_or_insert_default();
+
     scalars.extend(arithmetic::functions());
     scalars.extend(cast::functions());
+    scalars.extend(library::functions());
     let aggregates = builder.aggregate_functions().get_or_insert_default();
     aggregates.extend(totals::functions());
     series::accept_any_integer(builder.table_functions().get_or_insert_default());

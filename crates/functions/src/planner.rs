@@ -3,15 +3,17 @@
 use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::planner::{
-    ExprPlanner, PlannerResult, RawAggregateExpr, RawBinaryExpr, RawWindowExpr, TypePlanner,
+    ExprPlanner, PlannerResult, RawAggregateExpr, RawBinaryExpr, RawFieldAccessExpr, RawWindowExpr,
+    TypePlanner,
 };
-use datafusion::logical_expr::{Expr, ExprSchemable};
+use datafusion::logical_expr::{Expr, ExprSchemable, GetFieldAccess, lit};
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator};
 
 use crate::analyzer::quoted_literal_type;
 use crate::arithmetic::Operation;
 use crate::cast::cast_expr;
-use crate::{SqlState, SqlType};
+use crate::disguise::is_jsonb;
+use crate::{SqlState, SqlType, library, operators};
 
 #[derive(Debug)]
 pub(crate) struct PostgresTypes;
@@ -21,7 +23,12 @@ impl TypePlanner for PostgresTypes {
         match SqlType::for_sql(sql_type) {
             Ok(known) => Ok(Some(known.to_field())),
             // DataFusion has types of its own, such as the unsigned ones.
-            Err(error) if error.sqlstate() == SqlState::FEATURE_NOT_SUPPORTED => Ok(None),
+            Err(error)
+                if error.sqlstate() == SqlState::FEATURE_NOT_SUPPORTED
+                    && error.detail().is_none() =>
+            {
+                Ok(None)
+            }
             Err(error) => Err(error.into()),
         }
     }
@@ -48,6 +55,55 @@ impl ExprPlanner for PostgresOperators {
         Ok(PlannerResult::Original(call))
     }
 
+    fn plan_extract(&self, arguments: Vec<Expr>) -> Result<PlannerResult<Vec<Expr>>> {
+        Ok(PlannerResult::Planned(library::call("extract", arguments)))
+    }
+
+    fn plan_substring(&self, arguments: Vec<Expr>) -> Result<PlannerResult<Vec<Expr>>> {
+        Ok(match &arguments[..] {
+            [_, Expr::Literal(ScalarValue::Utf8(_), _)] => {
+                PlannerResult::Planned(library::call("substring", arguments))
+            }
+            _ => PlannerResult::Original(arguments),
+        })
+    }
+
+    fn plan_overlay(&self, arguments: Vec<Expr>) -> Result<PlannerResult<Vec<Expr>>> {
+        Ok(PlannerResult::Planned(library::call("overlay", arguments)))
+    }
+
+    fn plan_field_access(
+        &self,
+        mut access: RawFieldAccessExpr,
+        schema: &DFSchema,
+    ) -> Result<PlannerResult<RawFieldAccessExpr>> {
+        let container = access.expr.get_type(schema).unwrap_or(DataType::Null);
+        match &mut access.field_access {
+            GetFieldAccess::NamedStructField { name } if is_jsonb(&container) => {
+                return Ok(PlannerResult::Planned(library::call(
+                    "operator->",
+                    vec![access.expr, lit(name.clone())],
+                )));
+            }
+            GetFieldAccess::ListIndex { key } if is_jsonb(&container) => {
+                return Ok(PlannerResult::Planned(library::call(
+                    "operator->",
+                    vec![access.expr, std::mem::take(key)],
+                )));
+            }
+            // DataFusion counts a negative one from the end.
+            GetFieldAccess::ListIndex { key }
+                if matches!(container, DataType::List(_))
+                    && !matches!(**key, Expr::Literal(ScalarValue::Int64(Some(0..)), None)) =>
+            {
+                **key = datafusion::functions::core::greatest()
+                    .call(vec![std::mem::take(key), lit(0i64)]);
+            }
+            _ => {}
+        }
+        Ok(PlannerResult::Original(access))
+    }
+
     fn plan_binary_op(
         &self,
         expr: RawBinaryExpr,
@@ -59,6 +115,10 @@ impl ExprPlanner for PostgresOperators {
                 .get_type(schema)
                 .ok()
                 .zip(expr.right.get_type(schema).ok())
+        };
+        let expr = match operators::plan(expr, schema)? {
+            PlannerResult::Original(expr) => expr,
+            planned => return Ok(planned),
         };
         let operation = match expr.op {
             BinaryOperator::Plus => Operation::Add,
@@ -75,6 +135,8 @@ impl ExprPlanner for PostgresOperators {
                 // DataFusion could not even tell the type of such a comparison with text.
                 let needs_help = |data_type: &DataType| {
                     [SqlType::Boolean.arrow(), SqlType::Uuid.arrow()].contains(data_type)
+                        || data_type.is_nested()
+                        || matches!(data_type, DataType::Interval(_))
                 };
                 return Ok(PlannerResult::Original(match types(&expr) {
                     Some((left, right)) if needs_help(&left) || needs_help(&right) => {
@@ -103,27 +165,9 @@ impl ExprPlanner for PostgresOperators {
                     type_literal(expr.right, &left),
                 ]))
             }
-            Some((left, right)) if operation == Operation::Add => {
-                PlannerResult::Original(RawBinaryExpr {
-                    left: type_added(expr.left, &right),
-                    right: type_added(expr.right, &left),
-                    op: expr.op,
-                })
-            }
+
             _ => PlannerResult::Original(expr),
         })
-    }
-}
-
-/// Only an interval can be added to a time.
-fn type_added(operand: Expr, other: &DataType) -> Expr {
-    match operand {
-        _ if !matches!(other, DataType::Timestamp(..) | DataType::Time64(_)) => operand,
-        Expr::Literal(ScalarValue::Null, tags) => {
-            Expr::Literal(ScalarValue::IntervalMonthDayNano(None), tags)
-        }
-        Expr::Literal(ScalarValue::Utf8(_), _) => cast_expr(operand, &SqlType::Interval),
-        _ => operand,
     }
 }
 
@@ -160,7 +204,7 @@ fn narrow_results(expr: &mut Expr) {
     }
 }
 
-fn type_quoted(operand: Expr, other: &DataType) -> Expr {
+pub(crate) fn type_quoted(operand: Expr, other: &DataType) -> Expr {
     match quoted_literal_type(&operand, other) {
         Some(target) => cast_expr(operand, &target),
         None => operand,

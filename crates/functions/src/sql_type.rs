@@ -9,6 +9,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{
     DECIMAL128_MAX_PRECISION, DataType, Field, IntervalUnit, TimeUnit,
 };
+use datafusion::common::utils::quote_identifier;
 use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 
@@ -16,11 +17,16 @@ use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
 use serde::{Deserialize, Serialize};
 
+use crate::disguise::{EnumType, JSON_FIELD, JSONB_FIELD, disguise_of, disguised_type};
 use crate::{Error, SqlState};
 
 pub(crate) const UTC: &str = "+00:00";
 
-/// Digits after the point in a quotient, an average, and a `numeric` declared without a scale.
+/// Digits after the point in a `numeric` declared without a scale. It is one that hardly any column
+/// declares, since 38 digits of this scale are shown without padding zeros.
+pub(crate) const NUMERIC_SCALE: i8 = 17;
+
+/// Digits after the point in a quotient and an average.
 pub(crate) const QUOTIENT_SCALE: i8 = 16;
 
 /// Digits of a second that a time can hold.
@@ -60,6 +66,9 @@ pub enum SqlType {
     TimestampTz(u8),
     Interval,
     Uuid,
+    Json,
+    Jsonb,
+    Enum(Arc<EnumType>),
     List(Box<SqlType>),
     Struct(Vec<(String, SqlType)>),
 }
@@ -75,7 +84,7 @@ impl SqlType {
             Self::Real => DataType::Float32,
             Self::Double => DataType::Float64,
             Self::Decimal { precision, scale } => DataType::Decimal128(*precision, *scale),
-            Self::Numeric => DataType::Decimal128(DECIMAL128_MAX_PRECISION, QUOTIENT_SCALE),
+            Self::Numeric => DataType::Decimal128(DECIMAL128_MAX_PRECISION, NUMERIC_SCALE),
             Self::Text | Self::Varchar(_) | Self::Char(_) => DataType::Utf8View,
             Self::Bytea => DataType::BinaryView,
             Self::Date => DataType::Date32,
@@ -84,6 +93,9 @@ impl SqlType {
             Self::TimestampTz(_) => DataType::Timestamp(TimeUnit::Microsecond, Some(UTC.into())),
             Self::Interval => DataType::Interval(IntervalUnit::MonthDayNano),
             Self::Uuid => DataType::FixedSizeBinary(16),
+            Self::Json => disguised_type(JSON_FIELD, DataType::Utf8View),
+            Self::Jsonb => disguised_type(JSONB_FIELD, DataType::Utf8View),
+            Self::Enum(members) => disguised_type(&members.tag(), DataType::Int16),
             Self::List(item) => DataType::new_list(item.arrow(), true),
             Self::Struct(fields) => DataType::Struct(
                 fields
@@ -97,6 +109,16 @@ impl SqlType {
     /// The type that a column takes to store Arrow values of `data_type`.
     pub fn for_arrow(data_type: &DataType) -> Result<Self, Error> {
         use DataType::*;
+        match disguise_of(data_type) {
+            Some(JSON_FIELD) => return Ok(Self::Json),
+            Some(JSONB_FIELD) => return Ok(Self::Jsonb),
+            Some(tag) => {
+                return EnumType::from_tag(tag)
+                    .map(Self::Enum)
+                    .ok_or_else(|| unsupported(tag));
+            }
+            None => {}
+        }
         Ok(match data_type {
             Boolean => Self::Boolean,
             Int8 | UInt8 | Int16 => Self::SmallInt,
@@ -108,6 +130,10 @@ impl SqlType {
             },
             Float16 | Float32 => Self::Real,
             Float64 => Self::Double,
+            Decimal128(DECIMAL128_MAX_PRECISION, NUMERIC_SCALE) => Self::Numeric,
+            Decimal256(_, scale) if *scale == NUMERIC_SCALE || *scale >= 2 * NUMERIC_SCALE => {
+                Self::Numeric
+            }
             Decimal32(precision, scale)
             | Decimal64(precision, scale)
             | Decimal128(precision, scale)
@@ -203,6 +229,18 @@ impl SqlType {
                 precision: None,
             } => Self::Interval,
             Uuid => Self::Uuid,
+            JSON => Self::Json,
+            JSONB => Self::Jsonb,
+            Enum(members, None) => match &members[..] {
+                [ast::EnumMember::Name(tag)] => EnumType::from_tag(tag).map(Self::Enum),
+                _ => None,
+            }
+            .ok_or_else(|| {
+                unsupported(data_type).with_detail("CREATE TYPE … AS ENUM makes an enum")
+            })?,
+            TsVector | TsQuery => {
+                return Err(unsupported(data_type).with_detail("Plait has no full-text search"));
+            }
             Custom(name, modifiers) if modifiers.is_empty() => {
                 match name.to_string().to_lowercase().as_str() {
                     "bpchar" | "name" | "\"char\"" => Self::Text,
@@ -230,6 +268,64 @@ impl SqlType {
         })
     }
 
+    /// As users write it. The text form spells an enum out, so that it needs no catalog.
+    pub fn sql_name(&self) -> String {
+        self.spelled(&|members| match members.schema() {
+            "public" => quote_identifier(members.name()).into_owned(),
+            schema => format!(
+                "{}.{}",
+                quote_identifier(schema),
+                quote_identifier(members.name())
+            ),
+        })
+    }
+
+    fn spelled(&self, name_of: &dyn Fn(&EnumType) -> String) -> String {
+        let name = self.base_name();
+        match self {
+            Self::Decimal { precision, scale } => format!("{name}({precision},{scale})"),
+            Self::Varchar(length) | Self::Char(length) => format!("{name}({length})"),
+            Self::Time(digits) | Self::Timestamp(digits) | Self::TimestampTz(digits)
+                if *digits != MICROSECOND_DIGITS =>
+            {
+                name.replacen(' ', &format!("({digits}) "), 1)
+            }
+            Self::Enum(members) => name_of(members),
+            Self::List(item) => format!("{}[]", item.spelled(name_of)),
+            Self::Struct(fields) => {
+                let fields: Vec<String> = fields
+                    .iter()
+                    .map(|(name, field)| format!("{} {}", quoted(name), field.spelled(name_of)))
+                    .collect();
+                // Without the blank, two closing brackets would read as a shift operator.
+                let gap = if fields.last().is_some_and(|last| last.ends_with('>')) {
+                    " "
+                } else {
+                    ""
+                };
+                format!("struct<{}{gap}>", fields.join(", "))
+            }
+            _ => name.to_owned(),
+        }
+    }
+
+    /// The same type, with each enum within it replaced.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_enums(&self, replace: &dyn Fn(&Arc<EnumType>) -> Self) -> Self {
+        match self {
+            Self::Enum(members) => replace(members),
+            Self::List(item) => Self::List(Box::new(item.with_enums(replace))),
+            Self::Struct(fields) => Self::Struct(
+                fields
+                    .iter()
+                    .map(|(name, field)| (name.clone(), field.with_enums(replace)))
+                    .collect(),
+            ),
+            other => other.clone(),
+        }
+    }
+
     /// The name without length or precision, as `information_schema` and errors give it.
     pub fn base_name(&self) -> &'static str {
         match self {
@@ -250,6 +346,9 @@ impl SqlType {
             Self::TimestampTz(_) => "timestamp with time zone",
             Self::Interval => "interval",
             Self::Uuid => "uuid",
+            Self::Json => "json",
+            Self::Jsonb => "jsonb",
+            Self::Enum(_) => "USER-DEFINED",
             Self::List(_) => "ARRAY",
             Self::Struct(_) => "STRUCT",
         }
@@ -307,31 +406,7 @@ fn quoted(name: &str) -> String {
 
 impl fmt::Display for SqlType {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let name = self.base_name();
-        match self {
-            Self::Decimal { precision, scale } => write!(out, "{name}({precision},{scale})"),
-            Self::Varchar(length) | Self::Char(length) => write!(out, "{name}({length})"),
-            Self::Time(digits) | Self::Timestamp(digits) | Self::TimestampTz(digits)
-                if *digits != MICROSECOND_DIGITS =>
-            {
-                out.write_str(&name.replacen(' ', &format!("({digits}) "), 1))
-            }
-            Self::List(item) => write!(out, "{item}[]"),
-            Self::Struct(fields) => {
-                let fields: Vec<String> = fields
-                    .iter()
-                    .map(|(name, field)| format!("{} {field}", quoted(name)))
-                    .collect();
-                // Without the blank, two closing brackets would read as a shift operator.
-                let gap = if fields.last().is_some_and(|last| last.ends_with('>')) {
-                    " "
-                } else {
-                    ""
-                };
-                write!(out, "struct<{}{gap}>", fields.join(", "))
-            }
-            _ => out.write_str(name),
-        }
+        out.write_str(&self.spelled(&|members| format!("ENUM('{}')", members.tag())))
     }
 }
 
@@ -386,6 +461,9 @@ mod tests {
             "timestamp(2) with time zone",
             "interval",
             "uuid",
+            "json",
+            "jsonb[]",
+            r#"enum('plait.enum ["public","mood",["it\u0027s"]]')"#,
             "varchar(2)[][]",
             r#"struct<a int, "B ""b" struct<c text[], d struct<e uuid> > >[]"#,
         ];
@@ -411,7 +489,7 @@ mod tests {
             "decimal(3,4)",
             "varchar(0)",
             "timetz",
-            "json",
+            "enum('a')",
             "int int",
         ] {
             assert!(text.parse::<SqlType>().is_err(), "{text}");

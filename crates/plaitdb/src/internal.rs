@@ -15,13 +15,17 @@ pub use plaitdb_tables::{
 };
 use tokio::runtime::Handle;
 
-pub use crate::copy::{CsvOptions, Records, append_csv_field, end_of_last_record};
+pub use crate::files::{
+    CsvOptions, Destination, FileRows, Files, Loading, Location, Staged, append_csv_field,
+    file_error, store_error,
+};
 pub use crate::maps::commands as maps;
 pub use crate::options::default_memory_bytes;
 pub use crate::outcome::panicked;
+pub use crate::script::{Script, Step, quote_literal};
 pub use crate::session::CATALOG_NAME;
 pub use crate::session::postgres::{
-    JSON_OID, oid_of, quote_identifier, type_length, type_modifier, type_with_oid,
+    oid_of, quote_identifier, type_length, type_modifier, type_with_oid,
 };
 pub use crate::session::presence::Presence;
 use crate::session::resolve;
@@ -33,6 +37,8 @@ pub use crate::sql::{
 pub use crate::statements::{Column, DeclaredTypes, columns_of};
 pub use crate::threads::{STACK_BYTES, Threads};
 use crate::{Completion, Connection, Database, Prepared, Result, Rows};
+pub use plaitdb_formats::Records;
+pub use plaitdb_functions::JsonFormatter;
 
 /// What a program that has opened the database itself is called, and a server's first user.
 pub const ADMINISTRATOR: &str = "admin";

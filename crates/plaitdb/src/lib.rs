@@ -30,14 +30,15 @@ mod apart;
 mod appender;
 mod client;
 mod connection;
-mod copy;
 mod database;
+mod files;
 #[doc(hidden)]
 pub mod internal;
 mod maps;
 mod options;
 mod outcome;
 mod prepared;
+mod script;
 mod session;
 mod short;
 mod sql;

@@ -96,6 +96,18 @@ impl OpenOptions {
         Self { create, ..self }
     }
 
+    /// For one of that many databases, which together keep to these limits on memory.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn shared_among(self, databases: usize) -> Self {
+        let memory_bytes = Some(self.memory_bytes.unwrap_or_else(default_memory_bytes) / databases);
+        Self {
+            memory_bytes,
+            buffer_pool_bytes: self.buffer_pool_bytes.map(|bytes| bytes / databases),
+            ..self
+        }
+    }
+
     pub(crate) fn exact_shares(self, shares: [usize; 2]) -> Self {
         Self {
             exact_shares: Some(shares),

@@ -7,6 +7,7 @@ use plaitdb::datafusion::execution::FunctionRegistry;
 use plaitdb::datafusion::logical_expr::{AggregateUDF, ScalarUDF};
 use plaitdb::internal::register_table;
 use plaitdb::{OpenOptions, SqlState, TransactionStatus};
+use plaitdb_client::ImportOptions;
 use pyo3::prelude::*;
 
 use crate::aggregate::AggregateFunction;
@@ -261,6 +262,37 @@ impl Connection {
         self.detached(source.py(), |session| frame.store(session, name, creation))
     }
 
+    /// Gives each table's name, rows, rejected rows and notes.
+    fn _import(
+        &self,
+        py: Python<'_>,
+        files: Vec<String>,
+        table: Option<String>,
+        options: Vec<(String, String)>,
+    ) -> Fallible<Vec<ImportedParts>> {
+        let named = table
+            .into_iter()
+            .fold(ImportOptions::new(), ImportOptions::table);
+        let options = options
+            .iter()
+            .try_fold(named, |options, (name, value)| options.option(name, value))?;
+        let imported = self.detached(py, |session| {
+            session.with_client(async |client| client.import(&files, &options).await)
+        })?;
+        Ok(imported
+            .into_iter()
+            .map(|one| (one.table, one.rows, one.rejected_rows, one.notes))
+            .collect())
+    }
+
+    fn _backup(&self, py: Python<'_>, url: &str) -> Fallible<u64> {
+        Ok(self
+            .detached(py, |session| {
+                session.with_client(async |client| client.backup(url).await)
+            })?
+            .number)
+    }
+
     fn _register(&self, name: &str, source: &Bound<'_, PyAny>) -> Fallible<()> {
         let frame = Frame::new(source)?;
         self.detached(source.py(), |session| frame.register(session, name))
@@ -317,3 +349,5 @@ impl Connection {
         self.detached(py, |session| Table::new(session, name))
     }
 }
+
+type ImportedParts = (String, u64, u64, Vec<String>);

@@ -150,11 +150,7 @@ pub(crate) fn description(answer: &Answer) -> Option<Vec<Description>> {
             SqlType::Decimal { precision, scale } => (None, Some(precision), Some(scale)),
             _ => (None, None, None),
         };
-        let type_code = if column.is_json {
-            "json"
-        } else {
-            column.sql_type.base_name()
-        };
+        let type_code = column.sql_type.base_name();
         (column.name, type_code, length, None, precision, scale, None)
     });
     Some(described.collect())

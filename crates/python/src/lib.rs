@@ -39,7 +39,7 @@ mod _native {
     #[pymodule_export]
     use super::{
         arrow_stream::Rows, connection::Connection, cursor::Cursor, memory::SharedMemory,
-        process::disown_after_fork, provider::Table, run_command,
+        process::disown_after_fork, process::end_callbacks, provider::Table, run_command,
     };
 
     #[pymodule_export]

@@ -1,7 +1,11 @@
 //! What a process's connections share. A forked child has none of its parent's threads, so it starts
 //! afresh and must not touch, or even drop, what it has inherited.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::thread::{self, ThreadId};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use plaitdb::internal::STACK_BYTES;
@@ -12,6 +16,11 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::errors::{Fallible, refuse};
 
+const ENDING_PATIENCE: Duration = Duration::from_secs(5);
+
+static PASSES: AtomicUsize = AtomicUsize::new(0);
+/// The thread that runs the exit handlers.
+static ENDING: OnceLock<ThreadId> = OnceLock::new();
 static FORKS: AtomicUsize = AtomicUsize::new(0);
 /// Only locked with the GIL held, so never while the process forks.
 static CURRENT: Mutex<Option<&'static Process>> = Mutex::new(None);
@@ -46,6 +55,40 @@ impl Process {
 pub(crate) fn disown_after_fork() {
     FORKS.fetch_add(1, Relaxed);
     *CURRENT.lock() = None;
+    PASSES.store(0, SeqCst);
+}
+
+/// Leave to run Python code in the middle of a statement. An interpreter that ends kills such a
+/// thread when it next wants the GIL, and unwinding it aborts the process.
+pub(crate) struct Pass(());
+
+impl Pass {
+    pub(crate) fn take() -> Option<Self> {
+        PASSES.fetch_add(1, SeqCst);
+        Some(Self(())).filter(|_| {
+            ENDING
+                .get()
+                .is_none_or(|ender| *ender == thread::current().id())
+        })
+    }
+}
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        let _ = PASSES.fetch_update(SeqCst, SeqCst, |passes| passes.checked_sub(1));
+    }
+}
+
+/// Gives other threads no more passes, and waits a while for those that they hold.
+#[pyfunction]
+pub(crate) fn end_callbacks(py: Python<'_>) {
+    ENDING.get_or_init(|| thread::current().id());
+    let deadline = Instant::now() + ENDING_PATIENCE;
+    py.detach(|| {
+        while PASSES.load(SeqCst) > 0 && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(1));
+        }
+    });
 }
 
 /// A value that only the process that made it may use or drop.

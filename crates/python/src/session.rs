@@ -169,6 +169,15 @@ impl Session {
         Ok(answer)
     }
 
+    /// For work of several statements, which ends its own transaction or savepoint even if it is cancelled.
+    pub(crate) fn with_client<T>(
+        &self,
+        work: impl AsyncFnOnce(&mut Connection) -> plaitdb::Result<T>,
+    ) -> Fallible<T> {
+        self.waiter
+            .wait(OnSignal::Cancel, work(&mut self.turn()?.connection))
+    }
+
     /// Does nothing outside a transaction.
     pub(crate) fn end_transaction(&self, commits: bool) -> Fallible<()> {
         if !commits {

@@ -36,9 +36,9 @@ thread_local! {
 
 /// Runs Python code that a statement waits for, and which so must not wait for a statement.
 pub(crate) fn call_back<T>(work: impl FnOnce(Python<'_>) -> Fallible<T>) -> Fallible<T> {
-    let was = IS_CALLED_BACK.replace(true);
+    let (was, pass) = (IS_CALLED_BACK.replace(true), crate::process::Pass::take());
     let outcome = guarded(|| {
-        Python::try_attach(work)
+        (pass.and_then(|_pass| Python::try_attach(work)))
             .unwrap_or_else(|| refuse(SqlState::ADMIN_SHUTDOWN, "the interpreter is shutting down"))
     });
     IS_CALLED_BACK.set(was);

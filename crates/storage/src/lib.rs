@@ -56,8 +56,8 @@ mod versions;
 pub use locks::{LockInfo, LockMode, LockSubject, LockTarget, LockWait, Locker};
 pub use maintenance::{Maintenance, MaintenanceKind};
 pub use snapshot::{
-    Attachment, EntryVisitor, Fetched, KeyRange, Morsel, MorselReader, RowCounts, Sample, Snapshot,
-    TableView,
+    Attachment, EntryVisitor, Fetched, ImageReader, KeyRange, Morsel, MorselReader, RowCounts,
+    Sample, SegmentImage, Snapshot, TableView,
 };
 pub use store::{IndexBuilder, PendingSegment, SequenceWrite, Store, StoreOptions};
 pub use table::TableStats;

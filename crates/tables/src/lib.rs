@@ -12,6 +12,7 @@ mod control;
 mod define;
 mod error;
 mod formula;
+pub mod image;
 mod index;
 mod maps;
 mod provider;
@@ -37,8 +38,8 @@ pub use catalog::{
 pub use codec::TableCodec;
 pub use control::{Progress, StatementControl};
 pub use define::{
-    AccessChange, Alteration, Constraint, ConstraintRule, Definition, NewBlend, NewColumn,
-    NewTable, PathJoin, Placement, UserOptions,
+    AccessChange, Adoption, Alteration, Constraint, ConstraintRule, Definition, NewBlend,
+    NewColumn, NewTable, PathJoin, Placement, UserOptions,
 };
 pub use error::SqlResult;
 pub use formula::{Formula, datum_of, keep_where, rows_of};

@@ -11,12 +11,14 @@ use std::time::{Duration, Instant};
 
 use clap::{Args, Subcommand, ValueEnum, value_parser};
 use plaitdb::internal::{COORDINATOR_DIRECTORY, default_memory_bytes};
-use plaitdb::{Error, SqlState};
-use plaitdb_cluster::{Coordinator, NodeOptions, Secret};
+use plaitdb::{Error, OpenOptions, SqlState};
+use plaitdb_client::Connection;
+use plaitdb_cluster::{Coordinator, NodeOptions, Secret, Worker};
 
 use crate::arguments::Arguments;
 use crate::report::note;
 use crate::serve::{ClientArguments, become_service};
+use crate::transfer::with_connection;
 
 const SECRET_FILE: &str = "secret";
 const LOOK_INTERVAL: Duration = Duration::from_millis(10);
@@ -136,6 +138,43 @@ pub(crate) async fn up(
     let stopped = coordinator.stop().await;
     workers.iter_mut().for_each(Process::ask_to_stop);
     stopped
+}
+
+/// Makes a cluster's directory, and runs `work` on it with all nodes in this process.
+pub(crate) async fn restore_into_new<T>(
+    directory: &Path,
+    count: usize,
+    options: OpenOptions,
+    work: impl AsyncFnOnce(&mut Connection) -> Result<T, Error>,
+) -> Result<T, Error> {
+    make_directory(directory)?;
+    let node = NodeOptions::new(Secret::from_file_or_new(directory.join(SECRET_FILE))?)
+        .database(options.shared_among(count + 1));
+    let coordinator =
+        Coordinator::start(&directory.join(COORDINATOR_DIRECTORY), count, node.clone()).await?;
+    let mut workers = Vec::new();
+    for number in 1..=count {
+        workers.push(
+            Worker::start(
+                &directory.join(format!("worker-{number}")),
+                &coordinator.address().to_string(),
+                node.clone(),
+            )
+            .await?,
+        );
+        while coordinator.workers_up() < number {
+            tokio::time::sleep(LOOK_INTERVAL).await;
+        }
+    }
+    let mut outcome = with_connection(Connection::to(coordinator.database()).await?, work).await;
+    let mut stopped = vec![coordinator.stop().await];
+    for worker in workers {
+        stopped.push(worker.stop().await);
+    }
+    for stop in stopped {
+        outcome = outcome.and_then(|value| stop.map(|()| value));
+    }
+    outcome
 }
 
 fn make_directory(path: &Path) -> Result<(), Error> {

@@ -10,7 +10,7 @@ use clap::{Args, value_parser};
 use plaitdb::{Error, OpenOptions};
 use plaitdb_cluster::{Coordinator, NodeOptions, Secret, Worker};
 
-pub(crate) use local::{ClusterCommand, up};
+pub(crate) use local::{ClusterCommand, restore_into_new, up};
 
 use crate::report::note;
 use crate::serve::{ClientArguments, LogFormat, become_service, parse_address};

@@ -41,7 +41,7 @@ impl CsvPrinter {
     }
 }
 
-fn append_field(out: &mut String, index: usize, text: &str) {
+pub(crate) fn append_field(out: &mut String, index: usize, text: &str) {
     out.push_str(if index > 0 { "," } else { "" });
     if text.contains([',', '"', '\n', '\r']) || text == "\\." {
         out.extend(["\"", &text.replace('"', "\"\""), "\""]);

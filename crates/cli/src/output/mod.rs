@@ -4,7 +4,10 @@ mod csv;
 mod json;
 mod table;
 
+use std::io::{self, Write};
+
 use clap::ValueEnum;
+pub(crate) use csv::append_field;
 use plaitdb::datafusion::arrow::array::RecordBatch;
 use plaitdb::datafusion::arrow::datatypes::SchemaRef;
 use plaitdb::{Result, TextFormatter};
@@ -47,4 +50,30 @@ impl Printer {
 
 fn formatters(batch: &RecordBatch) -> Result<Vec<TextFormatter>> {
     batch.columns().iter().map(TextFormatter::new).collect()
+}
+
+/// Spells out the control characters that could drive a terminal. Files and pipes get the exact text.
+pub(crate) struct ForTerminal<W> {
+    pub out: W,
+    pub is_terminal: bool,
+}
+
+impl<W: Write> Write for ForTerminal<W> {
+    /// Each call must bring whole characters.
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if !self.is_terminal {
+            return self.out.write(bytes);
+        }
+        let lines: Vec<_> = String::from_utf8_lossy(bytes)
+            .split('\n')
+            .map(crate::report::printable)
+            .collect();
+        self.out
+            .write_all(lines.join("\n").as_bytes())
+            .map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
+    }
 }

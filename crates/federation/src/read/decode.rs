@@ -56,7 +56,7 @@ pub(super) fn decode(
             "column \"{}\" has a value that Plait's {sql_type} cannot hold",
             column.name()
         );
-        SqlState::DATA_EXCEPTION.error(message).with_detail("It may be NaN or infinite, a numeric without a precision that has over 16 decimals, or an array of several dimensions or with its own bounds. A view on the server can round it, or cast it to text.")
+        SqlState::DATA_EXCEPTION.error(message).with_detail("It may be NaN or infinite, a numeric without a precision that has over 17 decimals, or an array of several dimensions or with its own bounds. A view on the server can round it, or cast it to text.")
     };
     let array = array_of(values, data_type).ok_or_else(misfit)?;
     match data_type {

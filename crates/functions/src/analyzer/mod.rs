@@ -3,20 +3,28 @@
 //! Each expression is coerced as soon as it is rewritten, so the rewrite of its parent sees the
 //! final types of its operands.
 
+mod calls;
+mod order;
 mod recursion;
 mod unify;
 
-use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion, TreeNodeRewriter};
 use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::expr::{Cast, WindowFunctionDefinition};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, lit};
+use datafusion::logical_expr::{
+    AggregateUDF, BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, WindowFrameBound,
+    WindowFrameUnits, lit,
+};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercionRewriter;
 
+use order::{compare_as_dates, use_order_keys};
 pub(crate) use unify::quoted_literal_type;
 use unify::{
     reunify_values, unify, unify_compared, unify_union, unify_with_items, unify_with_subquery,
@@ -25,17 +33,9 @@ use unify::{
 use crate::SqlType;
 use crate::arithmetic::{Digits, Operation, is_operator};
 use crate::cast::cast_expr;
-use crate::totals::{checked_stand_in, float_stand_in};
-
-/// Functions that bring all their arguments to one type.
-const UNIFYING_FUNCTIONS: [&str; 6] = [
-    "coalesce",
-    "greatest",
-    "least",
-    "make_array",
-    "nullif",
-    "nvl",
-];
+use crate::disguise::is_disguised;
+use crate::library::UNIFYING_FUNCTIONS;
+use crate::totals::{checked_stand_in, float_stand_in, interval_stand_in};
 
 /// An analyzer rule that makes arithmetic, sums and casts fail rather than give a wrong value.
 #[derive(Debug)]
@@ -70,6 +70,7 @@ fn rewrite_node(mut plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
         LogicalPlan::Join(join) => {
             for (left, right) in &mut join.on {
                 unify_compared(&mut [left, right], &schema)?;
+                use_order_keys([left, right], &schema)?;
             }
         }
         // Rows with -0 and 0 tie, and the keys that follow must decide.
@@ -77,6 +78,9 @@ fn rewrite_node(mut plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
             for key in sort.expr.iter_mut().rev().skip(1) {
                 merge_zeros(&mut key.expr, &schema)?;
             }
+            sort.expr
+                .iter_mut()
+                .try_for_each(|key| use_order_keys([&mut key.expr], &schema))?;
         }
         LogicalPlan::Union(union) => unify_union(union)?,
         LogicalPlan::RecursiveQuery(query) => recursion::restore_types(query)?,
@@ -98,6 +102,8 @@ fn rewrite_node(mut plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
 }
 
 fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
+    calls::choose_function(&mut expr, schema)?;
+    compare_as_dates(&mut expr, schema)?;
     match &mut expr {
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
             if let Some(operation) = Operation::for_operator(*op) {
@@ -106,6 +112,7 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
             }
             if is_comparison(*op) {
                 unify_compared(&mut [left, right], schema)?;
+                use_order_keys([left.as_mut(), right.as_mut()], schema)?;
             } else if *op == Operator::StringConcat {
                 concatenate_as_text([left, right], schema)?;
             }
@@ -124,6 +131,10 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 &mut [&mut between.expr, &mut between.low, &mut between.high],
                 schema,
             )?;
+            use_order_keys(
+                [between.expr.as_mut(), &mut between.low, &mut between.high],
+                schema,
+            )?;
         }
         Expr::InList(list) => {
             let mut items: Vec<_> = std::iter::once(list.expr.as_mut())
@@ -131,8 +142,9 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 .collect();
             unify_compared(&mut items, schema)?;
             items
-                .into_iter()
+                .iter_mut()
                 .try_for_each(|item| merge_zeros(item, schema))?;
+            use_order_keys(items, schema)?;
         }
         Expr::InSubquery(test) => unify_with_subquery(&mut test.expr, &mut test.subquery, schema)?,
         Expr::SetComparison(test) => {
@@ -163,16 +175,10 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 unify_with_items(list, item, schema)?;
             }
         }
-        // These keep their argument's precision, in which `ceil(0.5)` does not fit.
-        Expr::ScalarFunction(call) if ["ceil", "floor"].contains(&call.name()) => {
-            if let Some(number) = call.args.first_mut()
-                && let DataType::Decimal128(_, scale) = number.get_type(schema)?
-            {
-                *number = std::mem::take(number).cast_to(
-                    &DataType::Decimal128(DECIMAL128_MAX_PRECISION, scale),
-                    schema,
-                )?;
-            }
+        Expr::ScalarFunction(call)
+            if ["array_has_all", "array_has_any", "array_concat"].contains(&call.name()) =>
+        {
+            unify(&mut call.args.iter_mut().collect::<Vec<_>>(), schema)?;
         }
         // Its result has the scale of this constant, which a cast would hide until too late.
         Expr::ScalarFunction(call) if call.name() == "round" => {
@@ -189,6 +195,15 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 && value.get_type(schema)?.is_floating()
             {
                 call.func = stand_in;
+            }
+            if let Some(stand_in) = for_intervals(call.func.name(), &call.params.args, schema)? {
+                call.func = stand_in;
+            }
+            if !call.params.distinct && call.func.name() != "percentile_cont" {
+                call.params
+                    .order_by
+                    .iter_mut()
+                    .try_for_each(|key| use_order_keys([&mut key.expr], schema))?;
             }
             // One that orders its values must be given the very expression that it orders by.
             if call.params.distinct && call.params.order_by.is_empty() {
@@ -207,13 +222,46 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 .iter_mut()
                 .chain(order)
                 .try_for_each(|key| merge_zeros(key, schema))?;
+            // An offset of a frame is in the key's own type.
+            let frame = [
+                &params.window_frame.start_bound,
+                &params.window_frame.end_bound,
+            ];
+            if params.window_frame.units != WindowFrameUnits::Range
+                || frame
+                    .iter()
+                    .all(|bound| bound.is_unbounded() || **bound == WindowFrameBound::CurrentRow)
+            {
+                params
+                    .order_by
+                    .iter_mut()
+                    .try_for_each(|key| use_order_keys([&mut key.expr], schema))?;
+            }
             if let WindowFunctionDefinition::AggregateUDF(function) = &mut call.fun {
-                *function = checked_stand_in(function).unwrap_or_else(|| function.clone());
+                let stand_in = checked_stand_in(function).or(for_intervals(
+                    function.name(),
+                    &call.params.args,
+                    schema,
+                )?);
+                *function = stand_in.unwrap_or_else(|| function.clone());
             }
         }
         _ => {}
     }
     Ok(expr)
+}
+
+fn for_intervals(
+    name: &str,
+    arguments: &[Expr],
+    schema: &DFSchema,
+) -> Result<Option<Arc<AggregateUDF>>> {
+    Ok(match arguments {
+        [value] if matches!(value.get_type(schema)?, DataType::Interval(_)) => {
+            interval_stand_in(name)
+        }
+        _ => None,
+    })
 }
 
 /// Lists and sets of floats are searched by bits, where -0 is not 0. Adding zero makes it so.
@@ -232,7 +280,8 @@ fn merge_zeros(value: &mut Expr, schema: &DFSchema) -> Result<()> {
 fn concatenate_as_text(operands: [&mut Expr; 2], schema: &DFSchema) -> Result<()> {
     let types = [operands[0].get_type(schema)?, operands[1].get_type(schema)?];
     for (operand, data_type) in operands.into_iter().zip(&types) {
-        let has_own_form = data_type.is_temporal() || data_type.is_floating();
+        let has_own_form =
+            data_type.is_temporal() || data_type.is_floating() || data_type.is_decimal();
         if has_own_form && types.iter().any(DataType::is_string) {
             *operand = cast_expr(std::mem::take(operand), &SqlType::Text);
         }
@@ -282,6 +331,7 @@ fn postgres_cast_target(cast: &Cast, schema: &DFSchema) -> Result<Option<SqlType
     }
     let differs = match (from.is_string(), to.is_string()) {
         _ if from == *to || from.is_null() => false,
+        _ if is_disguised(&from) || is_disguised(to) => true,
         (true, true) => false,
         (true, false) => true,
         (false, true) => !from.is_integer() && !matches!(from, DataType::Dictionary(..)),
@@ -291,7 +341,8 @@ fn postgres_cast_target(cast: &Cast, schema: &DFSchema) -> Result<Option<SqlType
                 // DataFusion would drop a cast that rounds from a comparison.
 || Digits::of(&from).zip(Digits::of(to)).is_some_and(|(from, to)| to.scale < from.scale)
 || (from.is_nested() && to.is_nested())
-                || matches!(from, DataType::Duration(_)) && matches!(to, DataType::Interval(_))
+// Arrow knows neither infinity nor the session's zone.
+|| (from.is_temporal() && to.is_temporal())
         }
     };
     Ok(SqlType::for_arrow(to)

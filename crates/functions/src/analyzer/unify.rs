@@ -25,6 +25,7 @@ pub(super) fn unify(exprs: &mut [&mut Expr], schema: &DFSchema) -> Result<()> {
     for (expr, data_type) in exprs.iter_mut().zip(&types) {
         let target = match data_type {
             _ if to_double && data_type.is_decimal() => Some(SqlType::Double),
+
             DataType::Date32 | DataType::Timestamp(..) => {
                 moment.clone().filter(|target| target.arrow() != *data_type)
             }
@@ -94,7 +95,7 @@ fn common_moment(exprs: &[&mut Expr], types: &[DataType]) -> Option<SqlType> {
         types.iter().any(|data_type| {
             matches!(
                 data_type,
-                DataType::Date32 | DataType::Timestamp(TimeUnit::Microsecond, _)
+                DataType::Utf8 | DataType::Date32 | DataType::Timestamp(TimeUnit::Microsecond, _)
             )
         })
     })

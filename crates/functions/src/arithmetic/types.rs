@@ -5,7 +5,7 @@ use datafusion::arrow::datatypes::{
 };
 
 use super::Operation;
-use crate::sql_type::QUOTIENT_SCALE;
+use crate::sql_type::{NUMERIC_SCALE, QUOTIENT_SCALE};
 use crate::{Error, SqlState};
 
 pub(super) struct Resolved {
@@ -61,10 +61,10 @@ impl Digits {
 /// The type of a result that could need `digits`.
 ///
 /// Declared precisions overstate real values, and 256-bit arithmetic is slow. So a result stays
-/// in 128 bits, checked, as long as that leaves it the 22 whole digits that a quotient has.
+/// in 128 bits, checked, as long as that leaves it the 21 whole digits that a `numeric` has.
 pub(crate) fn decimal_type(digits: Digits, has_wide_operand: bool) -> DataType {
     match digits.exact_type() {
-        DataType::Decimal256(_, scale) if scale <= QUOTIENT_SCALE && !has_wide_operand => {
+        DataType::Decimal256(_, scale) if scale <= NUMERIC_SCALE && !has_wide_operand => {
             DataType::Decimal128(DECIMAL128_MAX_PRECISION, scale)
         }
         exact => exact,

@@ -10,9 +10,9 @@ use datafusion::logical_expr::{
     Volatility, lit,
 };
 
-use super::{CastContext, cast_array};
-use crate::SqlType;
+use super::{CastContext, cast_in_zone};
 use crate::operand::on_arrays;
+use crate::{SqlType, Zone};
 
 /// The name of the function that converts a value as storing it in a column does.
 pub const ASSIGN_FUNCTION: &str = "assignment_cast";
@@ -88,7 +88,12 @@ impl ScalarUDFImpl for CastFunction {
         };
         let target = self.target(Some(name))?;
         on_arrays(std::slice::from_ref(value), |operands| {
-            cast_array(&operands[0].values, &target, self.context)
+            cast_in_zone(
+                &operands[0].values,
+                &target,
+                self.context,
+                Zone::of_session(&args.config_options),
+            )
         })
     }
 }

@@ -2,6 +2,7 @@
 
 mod function;
 mod numbers;
+mod zoned;
 
 use std::sync::Arc;
 
@@ -11,14 +12,21 @@ use datafusion::arrow::array::{
 };
 use datafusion::arrow::buffer::OffsetBuffer;
 use datafusion::arrow::compute::{CastOptions, cast_with_options};
-use datafusion::arrow::datatypes::{DataType, Field, Int64Type};
+use datafusion::arrow::datatypes::{
+    DataType, Date32Type, Field, Int64Type, IntervalMonthDayNano, IntervalMonthDayNanoType,
+    IntervalUnit, Time64MicrosecondType, TimeUnit, TimestampMicrosecondType,
+};
 
 pub use function::{ASSIGN_FUNCTION, assign_expr};
 pub(crate) use function::{cast_expr, functions};
 pub(crate) use numbers::{decimal_overflow, with_one_nan};
 
+pub use zoned::{cast_in_zone, shown_in_zone};
+
+use crate::disguise::{is_disguised, undisguised};
 use crate::sql_type::MICROSECOND_DIGITS;
 use crate::text::{TextFormatter, check_calendar, durations_as_intervals, parse_array};
+use crate::time::{DAY, day_of, is_infinite, start_of_day};
 use crate::{Error, SqlState, SqlType};
 
 /// Why a value is being converted.
@@ -51,6 +59,9 @@ pub fn cast_array(
                 micros
                     .as_primitive::<Int64Type>()
                     .unary::<_, Int64Type>(|micros| {
+                        if is_infinite(micros) {
+                            return micros;
+                        }
                         micros
                             .saturating_add(unit / 2)
                             .div_euclid(unit)
@@ -97,6 +108,9 @@ fn convert(array: &ArrayRef, target: &SqlType, context: CastContext) -> Result<A
                 lists.nulls().cloned(),
             )?))
         }
+        (Struct(_), _) if is_disguised(from) && *from != to => {
+            convert_disguised(array, target, context)
+        }
         (Struct(fields), SqlType::Struct(members)) if fields.len() == members.len() => {
             convert_struct(array.as_struct(), members, context)
         }
@@ -119,6 +133,51 @@ fn convert(array: &ArrayRef, target: &SqlType, context: CastContext) -> Result<A
         _ if from.is_numeric() && to.is_numeric() => numbers::convert(array, target, context),
         (Boolean, _) if explicit && to.is_integer() => checked_cast(array, &to),
         (_, SqlType::Boolean) if explicit && from.is_integer() => checked_cast(array, &to),
+        (Date32, SqlType::Timestamp(_) | SqlType::TimestampTz(_)) => {
+            let starts = array
+                .as_primitive::<Date32Type>()
+                .try_unary::<_, TimestampMicrosecondType, _>(start_of_day)?;
+            Ok(Arc::new(starts.with_data_type(to)))
+        }
+        (Timestamp(TimeUnit::Microsecond, _), SqlType::Date) => Ok(Arc::new(
+            array
+                .as_primitive::<TimestampMicrosecondType>()
+                .unary::<_, Date32Type>(day_of),
+        )),
+        (Timestamp(TimeUnit::Microsecond, _), SqlType::Time(_)) => {
+            let time_of = |micros: i64| (!is_infinite(micros)).then(|| micros.rem_euclid(DAY));
+            Ok(Arc::new(
+                array
+                    .as_primitive::<TimestampMicrosecondType>()
+                    .unary_opt::<_, Time64MicrosecondType>(time_of),
+            ))
+        }
+        (Timestamp(TimeUnit::Microsecond, _), SqlType::Timestamp(_) | SqlType::TimestampTz(_)) => {
+            Ok(Arc::new(
+                array
+                    .as_primitive::<TimestampMicrosecondType>()
+                    .clone()
+                    .with_data_type(to),
+            ))
+        }
+        (Time64(TimeUnit::Microsecond), SqlType::Interval) => {
+            let as_interval =
+                |micros: i64| IntervalMonthDayNano::new(0, 0, micros.saturating_mul(1000));
+            Ok(Arc::new(
+                array
+                    .as_primitive::<Time64MicrosecondType>()
+                    .unary::<_, IntervalMonthDayNanoType>(as_interval),
+            ))
+        }
+        (Interval(IntervalUnit::MonthDayNano), SqlType::Time(_)) => {
+            let time_of =
+                |interval: IntervalMonthDayNano| (interval.nanoseconds / 1000).rem_euclid(DAY);
+            Ok(Arc::new(
+                array
+                    .as_primitive::<IntervalMonthDayNanoType>()
+                    .unary::<_, Time64MicrosecondType>(time_of),
+            ))
+        }
         (Duration(_), SqlType::Interval) => durations_as_intervals(array),
         (
             Binary | LargeBinary | BinaryView | FixedSizeBinary(_),
@@ -130,16 +189,77 @@ fn convert(array: &ArrayRef, target: &SqlType, context: CastContext) -> Result<A
         )
         | (Time32(_) | Time64(_) | Timestamp(..), SqlType::Time(_))
         | (Interval(_), SqlType::Interval) => checked_cast(array, &to),
-        _ => {
-            let source =
-                SqlType::for_arrow(from).map_or(from.to_string(), |known| known.to_string());
-            Err(if explicit {
-                SqlState::CANNOT_COERCE.error(format!("cannot cast type {source} to {target}"))
-            } else {
-                let message = format!("a value of type {source} cannot be stored as {target}");
-                SqlState::DATATYPE_MISMATCH.error(message)
-            })
+        _ => Err(cannot_convert(from, target, context)),
+    }
+}
+
+fn cannot_convert(from: &DataType, target: &SqlType, context: CastContext) -> Error {
+    let (source, target) = (
+        SqlType::for_arrow(from).map_or(from.to_string(), |known| known.sql_name()),
+        target.sql_name(),
+    );
+    match context {
+        CastContext::Explicit => {
+            SqlState::CANNOT_COERCE.error(format!("cannot cast type {source} to {target}"))
         }
+        CastContext::Assignment => SqlState::DATATYPE_MISMATCH.error(format!(
+            "a value of type {source} cannot be stored as {target}"
+        )),
+    }
+}
+
+/// These go by way of their text.
+fn convert_disguised(
+    array: &ArrayRef,
+    target: &SqlType,
+    context: CastContext,
+) -> Result<ArrayRef, Error> {
+    let (source, to) = (SqlType::for_arrow(array.data_type())?, target.arrow());
+    let texts = match &source {
+        SqlType::Enum(members) => members.labels_of(array)?,
+        _ => checked_cast(&undisguised(array)?, &DataType::Utf8View)?,
+    };
+    match (&source, target) {
+        _ if to.is_string() => Ok(texts),
+        (SqlType::Enum(own), SqlType::Enum(other)) if own.is_version_of(other) => {
+            convert(&texts, target, context)
+        }
+        (SqlType::Json | SqlType::Jsonb, SqlType::Json | SqlType::Jsonb) => {
+            convert(&texts, target, context)
+        }
+        (SqlType::Jsonb, _)
+            if context == CastContext::Explicit
+                && (to.is_numeric() || *target == SqlType::Boolean) =>
+        {
+            let wanted = if to.is_numeric() { "number" } else { "boolean" };
+            if let Some(found) = texts
+                .as_string_view()
+                .iter()
+                .flatten()
+                .map(crate::json::type_of)
+                .find(|found| *found != wanted)
+            {
+                return Err(SqlState::INVALID_PARAMETER_VALUE.error(format!(
+                    "cannot cast jsonb {found} to type {}",
+                    target.base_name()
+                )));
+            }
+            let rounded = to
+                .is_integer()
+                .then(|| {
+                    convert(
+                        &texts,
+                        &SqlType::Decimal {
+                            precision: 38,
+                            scale: 0,
+                        },
+                        context,
+                    )
+                })
+                .transpose()?;
+            convert(&rounded.unwrap_or(texts), target, context)
+        }
+        _ => Err(cannot_convert(array.data_type(), target, context)),
     }
 }
 

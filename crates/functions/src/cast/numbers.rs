@@ -49,7 +49,19 @@ pub(super) fn convert(
                 let digits = floats
                     .iter()
                     .map(|value| value.map(|value| format!("{value:.decimals$e}")));
-                parse_array(&StringViewArray::from_iter(digits), target, context)
+                let DataType::Decimal128(precision, scale) = to else {
+                    return Err(decimal_overflow(target));
+                };
+                let rounding = SqlType::Decimal { precision, scale };
+                parse_array(
+                    &StringViewArray::from_iter(digits),
+                    if context == CastContext::Explicit {
+                        &rounding
+                    } else {
+                        target
+                    },
+                    context,
+                )
             }
         };
     }

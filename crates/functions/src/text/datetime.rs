@@ -1,46 +1,49 @@
-//! The text forms of dates, times, timestamps and intervals. Instants are shown in UTC.
+//! Writes dates, times, timestamps and intervals.
 
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
-use chrono::{DateTime, Datelike, NaiveDate, Offset, TimeZone};
-use datafusion::arrow::array::timezone::Tz;
+use chrono::Datelike;
 use datafusion::arrow::array::{ArrayRef, AsArray};
-use datafusion::arrow::compute::kernels::cast_utils::parse_interval_month_day_nano;
+
 use datafusion::arrow::compute::{max, min};
 use datafusion::arrow::datatypes::{
     DataType, Date32Type, DurationMicrosecondType, IntervalMonthDayNano, IntervalMonthDayNanoType,
     TimeUnit, TimestampMicrosecondType,
 };
 
+use crate::Error;
 use crate::cast::checked_cast;
-use crate::{Error, SqlState};
+use crate::time::{DAY, SECOND, Zone, date_of, day_of, offset_text, out_of_range};
 
-const SECOND: i64 = 1_000_000;
-const DAY: i64 = 86_400 * SECOND;
-const DAYS_BEFORE_1970: i32 = 719_163;
-
-/// Refuses dates and timestamps too far off to be written, such as other systems' "infinity".
+/// Refuses dates and timestamps too far off to be written.
 pub(crate) fn check_calendar(array: &ArrayRef) -> Result<(), Error> {
-    let days = if let Some(dates) = array.as_primitive_opt::<Date32Type>() {
-        [min(dates), max(dates)].map(|days| days.map(i64::from))
-    } else if let Some(timestamps) = array.as_primitive_opt::<TimestampMicrosecondType>() {
-        [min(timestamps), max(timestamps)].map(|micros| micros.map(|micros| micros.div_euclid(DAY)))
+    let is_valid =
+        |days: i32| days == i32::MAX || days == i32::MIN || date_of(days.into()).is_some();
+    let is_finite = |days: Option<i32>| days.is_none_or(|days| date_of(days.into()).is_some());
+    let are_valid = if let Some(dates) = array.as_primitive_opt::<Date32Type>() {
+        [min(dates), max(dates)].into_iter().all(is_finite) || dates.iter().flatten().all(is_valid)
+    } else if let Some(moments) = array.as_primitive_opt::<TimestampMicrosecondType>() {
+        [min(moments), max(moments)]
+            .into_iter()
+            .all(|micros| is_finite(micros.map(day_of)))
+            || moments.iter().flatten().map(day_of).all(is_valid)
     } else {
-        return Ok(());
+        true
     };
-    match days
-        .into_iter()
-        .flatten()
-        .all(|days| date_of(days).is_some())
-    {
-        true => Ok(()),
-        false => Err(SqlState::DATETIME_FIELD_OVERFLOW.error("date out of range")),
+    if are_valid {
+        Ok(())
+    } else {
+        Err(out_of_range("date"))
     }
 }
 
-fn date_of(days: i64) -> Option<NaiveDate> {
-    NaiveDate::from_num_days_from_ce_opt(i32::try_from(days + i64::from(DAYS_BEFORE_1970)).ok()?)
+fn infinity(days: i32) -> Option<&'static str> {
+    match days {
+        i32::MAX => Some("infinity"),
+        i32::MIN => Some("-infinity"),
+        _ => None,
+    }
 }
 
 /// Writes the day and returns what must follow the whole value.
@@ -52,6 +55,9 @@ fn write_day(days: i64, out: &mut String) -> Result<&'static str, fmt::Error> {
 }
 
 pub(super) fn write_date(days: i32, out: &mut String) -> fmt::Result {
+    if let Some(word) = infinity(days) {
+        return out.write_str(word);
+    }
     let era = write_day(days.into(), out)?;
     out.write_str(era)
 }
@@ -72,11 +78,20 @@ pub(super) fn write_time(micros: i64, out: &mut String) -> fmt::Result {
     Ok(())
 }
 
-pub(super) fn write_timestamp(micros: i64, zone: &str, out: &mut String) -> fmt::Result {
-    let era = write_day(micros.div_euclid(DAY), out)?;
+pub(super) fn write_timestamp(instant: i64, zone: Option<Zone>, out: &mut String) -> fmt::Result {
+    if let Some(word) = infinity(day_of(instant)) {
+        return out.write_str(word);
+    }
+    let local = zone.unwrap_or_default().local(instant);
+    let era = write_day(local.div_euclid(DAY), out)?;
     out.push(' ');
-    write_time(micros.rem_euclid(DAY), out)?;
-    write!(out, "{zone}{era}")
+    write_time(local.rem_euclid(DAY), out)?;
+    match zone {
+        Some(Zone::UTC) => out.push_str("+00"),
+        Some(_) => out.push_str(&offset_text((local - instant) / SECOND)),
+        None => {}
+    }
+    out.write_str(era)
 }
 
 pub(super) fn write_interval(interval: IntervalMonthDayNano, out: &mut String) -> fmt::Result {
@@ -116,135 +131,4 @@ pub(crate) fn durations_as_intervals(durations: &ArrayRef) -> Result<ArrayRef, E
             IntervalMonthDayNano::new(0, (micros / DAY) as i32, micros % DAY * 1000)
         });
     Ok(Arc::new(intervals))
-}
-
-fn number(digits: &str) -> Option<i64> {
-    let plausible =
-        (1..=9).contains(&digits.len()) && digits.bytes().all(|byte| byte.is_ascii_digit());
-    plausible.then(|| digits.parse().ok())?
-}
-
-/// A date, and the time of day and zone that may follow it.
-struct Moment<'a> {
-    days: i32,
-    micros: i64,
-    zone: &'a str,
-}
-
-fn parse_moment(text: &str) -> Option<Moment<'_>> {
-    let (text, before_christ) = match text.strip_suffix(" BC") {
-        Some(text) => (text, true),
-        None => (text, false),
-    };
-    let (date, rest) = text.split_once([' ', 'T']).unwrap_or((text, ""));
-    let (year, month, day) = match date.split_once(['-', '/']) {
-        Some((year, rest)) => rest
-            .split_once(['-', '/'])
-            .map(|(month, day)| (year, month, day))?,
-        None if date.len() == 8 => (date.get(..4)?, date.get(4..6)?, date.get(6..)?),
-        None => return None,
-    };
-    // A shorter year could as well be a day or a month.
-    let year = number(year).filter(|value| year.len() >= 4 && *value > 0)? as i32;
-    let year = if before_christ { 1 - year } else { year };
-    let date = NaiveDate::from_ymd_opt(year, number(month)? as u32, number(day)? as u32)?;
-
-    let rest = rest.trim_start();
-    let clock_end = rest.find(|next: char| !matches!(next, '0'..='9' | ':' | '.'));
-    let (clock, zone) = rest.split_at(clock_end.unwrap_or(rest.len()));
-    Some(Moment {
-        days: date.num_days_from_ce() - DAYS_BEFORE_1970,
-        micros: if clock.is_empty() {
-            0
-        } else {
-            parse_time(clock)?
-        },
-        zone: zone.trim_start(),
-    })
-}
-
-impl Moment<'_> {
-    fn local_micros(&self) -> Option<i64> {
-        i64::from(self.days)
-            .checked_mul(DAY)?
-            .checked_add(self.micros)
-    }
-
-    fn seconds_east(&self) -> Option<i64> {
-        if matches!(self.zone, "" | "Z" | "z") {
-            return Some(0);
-        }
-        let zone: Tz = self.zone.parse().ok()?;
-        let local = DateTime::from_timestamp_micros(self.local_micros()?)?.naive_utc();
-        // A time that the clocks skip is read with the offset from before they changed.
-        let offset = zone
-            .offset_from_local_datetime(&local)
-            .latest()
-            .or_else(|| {
-                let day_before = local.checked_sub_days(chrono::Days::new(1))?;
-                zone.offset_from_local_datetime(&day_before).latest()
-            })?;
-        Some(offset.fix().local_minus_utc().into())
-    }
-}
-
-pub(super) fn parse_date(text: &str) -> Option<i32> {
-    let moment = parse_moment(text)?;
-    moment.seconds_east().map(|_| moment.days)
-}
-
-/// Without `with_zone`, a zone in the text is checked and then ignored.
-pub(super) fn parse_timestamp(text: &str, with_zone: bool) -> Option<i64> {
-    let moment = parse_moment(text)?;
-    let east = moment.seconds_east()?;
-    moment
-        .local_micros()?
-        .checked_sub(if with_zone { east * SECOND } else { 0 })
-}
-
-pub(super) fn parse_time(text: &str) -> Option<i64> {
-    parse_clock(text).filter(|micros| *micros <= DAY)
-}
-
-/// `hours:minutes[:seconds[.fraction]]`, with any number of hours.
-fn parse_clock(text: &str) -> Option<i64> {
-    let (hours, rest) = text.split_once(':')?;
-    let (minutes, seconds) = rest.split_once(':').unwrap_or((rest, "0"));
-    let (seconds, fraction) = seconds.split_once('.').unwrap_or((seconds, ""));
-    let (minutes, seconds) = (number(minutes)?, number(seconds)?);
-    if minutes > 59 || seconds > 60 || !fraction.bytes().all(|byte| byte.is_ascii_digit()) {
-        return None;
-    }
-    let tenths_of_micros = (fraction.bytes().chain(std::iter::repeat(b'0')).take(7))
-        .fold(0, |sum, digit| sum * 10 + i64::from(digit - b'0'));
-    Some((number(hours)? * 3600 + minutes * 60 + seconds) * SECOND + (tenths_of_micros + 5) / 10)
-}
-
-pub(super) fn parse_interval(text: &str) -> Option<IntervalMonthDayNano> {
-    // Arrow reads the units but not a clock, such as the end of `1 day 02:30:00`.
-    let (clocks, units): (Vec<&str>, Vec<&str>) =
-        text.split_whitespace().partition(|word| word.contains(':'));
-    let units: Vec<&str> = units
-        .iter()
-        .map(|word| word.trim_start_matches('+'))
-        .collect();
-    let mut interval = match (units.as_slice(), clocks.len()) {
-        ([], 1) => IntervalMonthDayNano::ZERO,
-        ([count], 0) if count.parse::<f64>().is_ok() => {
-            parse_interval_month_day_nano(&format!("{count} seconds")).ok()?
-        }
-        ([count], 1) if count.parse::<i32>().is_ok() => {
-            IntervalMonthDayNano::new(0, count.parse().ok()?, 0)
-        }
-        ([_, ..], 0 | 1) => parse_interval_month_day_nano(&units.join(" ")).ok()?,
-        _ => return None,
-    };
-    if let Some(clock) = clocks.first() {
-        let nanos_per_micro = if clock.starts_with('-') { -1000 } else { 1000 };
-        let micros = parse_clock(clock.strip_prefix(['-', '+']).unwrap_or(clock))?;
-        interval.nanoseconds = interval
-            .nanoseconds
-            .checked_add(micros.checked_mul(nanos_per_micro)?)?;
-    }
-    Some(interval)
 }

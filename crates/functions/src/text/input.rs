@@ -15,15 +15,36 @@ use datafusion::arrow::datatypes::{
     TimestampMicrosecondType,
 };
 
-use super::{datetime, nested};
+use super::nested;
 use crate::cast::{CastContext, cast_array, decimal_overflow};
-use crate::sql_type::QUOTIENT_SCALE;
+use crate::disguise::{JSON_FIELD, JSONB_FIELD, disguised};
+use crate::json;
+use crate::sql_type::NUMERIC_SCALE;
+use crate::time::Zone;
+use crate::time::fields::Unit;
+use crate::time::interval_input::parse_interval;
+use crate::time::moment_input::{Flaw, parse_date, parse_time, parse_timestamp};
 use crate::{Error, SqlState, SqlType};
 
 /// Why a text is no value of a type.
 enum Refusal {
     Syntax,
     Range,
+    Zone,
+}
+
+impl From<Flaw> for Refusal {
+    fn from(flaw: Flaw) -> Self {
+        match flaw {
+            Flaw::Syntax => Self::Syntax,
+            Flaw::Range => Self::Range,
+            Flaw::Zone => Self::Zone,
+        }
+    }
+}
+
+pub(crate) fn refusal_of(flaw: Flaw, text: &str, target: &SqlType) -> Error {
+    Refusal::from(flaw).explain(text, target)
 }
 
 impl Refusal {
@@ -35,6 +56,12 @@ impl Refusal {
         let shown: String = text.chars().take(200).collect();
         match (self, target) {
             (Self::Range, SqlType::Decimal { .. } | SqlType::Numeric) => decimal_overflow(target),
+            (Self::Zone, _) => SqlState::INVALID_TIME_ZONE_DISPLACEMENT_VALUE
+                .error(format!("time zone displacement out of range: \"{shown}\"")),
+            (Self::Range, SqlType::Interval) => SqlState::INTERVAL_FIELD_OVERFLOW
+                .error(format!("interval field value out of range: \"{shown}\"")),
+            (Self::Range, _) if target.arrow().is_temporal() => SqlState::DATETIME_FIELD_OVERFLOW
+                .error(format!("date/time field value out of range: \"{shown}\"")),
             (Self::Range, _) => SqlState::NUMERIC_VALUE_OUT_OF_RANGE
                 .error(format!("value \"{shown}\" is out of range for type {name}")),
             (Self::Syntax, _) => match target.arrow().is_temporal() {
@@ -52,8 +79,17 @@ pub(crate) fn parse_array(
     target: &SqlType,
     context: CastContext,
 ) -> Result<ArrayRef, Error> {
+    parse_in_zone(texts, target, context, Zone::UTC)
+}
+
+/// `zone` is that of times that name none.
+pub(crate) fn parse_in_zone(
+    texts: &StringViewArray,
+    target: &SqlType,
+    context: CastContext,
+    zone: Zone,
+) -> Result<ArrayRef, Error> {
     let column = TextColumn { texts, target };
-    let or_syntax = |parsed: Option<i64>| parsed.ok_or(Refusal::Syntax);
     match target {
         SqlType::Text | SqlType::Varchar(_) | SqlType::Char(_) => Ok(Arc::new(texts.clone())),
         SqlType::Boolean => Ok(Arc::new(BooleanArray::from(column.each(parse_boolean)?))),
@@ -66,24 +102,38 @@ pub(crate) fn parse_array(
             column.primitive::<Decimal128Type>(|text| parse_decimal(text, *precision, *scale, true))
         }
         SqlType::Numeric => column.primitive::<Decimal128Type>(|text| {
-            let may_round = context == CastContext::Explicit;
-            parse_decimal(text, DECIMAL128_MAX_PRECISION, QUOTIENT_SCALE, may_round)
+            parse_decimal(text, DECIMAL128_MAX_PRECISION, NUMERIC_SCALE, false)
         }),
-        SqlType::Date => {
-            column.primitive::<Date32Type>(|text| datetime::parse_date(text).ok_or(Refusal::Syntax))
-        }
+        SqlType::Date => column.primitive::<Date32Type>(|text| Ok(parse_date(text, zone)?)),
         SqlType::Time(_) => {
-            column.primitive::<Time64MicrosecondType>(|text| or_syntax(datetime::parse_time(text)))
+            column.primitive::<Time64MicrosecondType>(|text| Ok(parse_time(text, zone)?))
         }
         SqlType::Timestamp(_) | SqlType::TimestampTz(_) => {
             let with_zone = matches!(target, SqlType::TimestampTz(_));
             column.primitive::<TimestampMicrosecondType>(|text| {
-                or_syntax(datetime::parse_timestamp(text, with_zone))
+                Ok(parse_timestamp(text, with_zone, zone)?)
             })
         }
         SqlType::Interval => column.primitive::<IntervalMonthDayNanoType>(|text| {
-            datetime::parse_interval(text).ok_or(Refusal::Syntax)
+            parse_interval(text, Unit::Second)?
+                .stored()
+                .or(Err(Refusal::Range))
         }),
+        SqlType::Json => texts
+            .iter()
+            .flatten()
+            .try_for_each(json::validate)
+            .map(|()| disguised(JSON_FIELD, Arc::new(texts.clone()))),
+        SqlType::Jsonb => {
+            let values = texts
+                .iter()
+                .map(|text| text.map(json::normalized).transpose());
+            Ok(disguised(
+                JSONB_FIELD,
+                Arc::new(values.collect::<Result<StringViewArray, _>>()?),
+            ))
+        }
+        SqlType::Enum(members) => members.values(texts),
         SqlType::Bytea => {
             let values = column.each(|text| parse_bytea(text).ok_or(Refusal::Syntax))?;
             Ok(Arc::new(BinaryViewArray::from_iter(values)))

@@ -67,7 +67,7 @@ fn write_quoted(text: &str, quote_escape: char, out: &mut String) {
 }
 
 /// The items of `{…}`. An item that is itself a list is returned as written.
-pub(super) fn split_list(text: &str) -> Option<Vec<Option<String>>> {
+pub fn split_list(text: &str) -> Option<Vec<Option<String>>> {
     let body = text.strip_prefix('{')?.strip_suffix('}')?;
     if body.trim().is_empty() {
         return Some(Vec::new());

@@ -13,16 +13,12 @@ use datafusion::arrow::util::display::array_value_to_string;
 
 use super::{datetime, nested};
 use crate::cast::checked_cast;
+use crate::disguise::is_json;
+use crate::sql_type::NUMERIC_SCALE;
+use crate::time::Zone;
 use crate::{Error, SqlState, SqlType};
 
 pub(super) type WriteValue = Box<dyn Fn(usize, &mut String) -> Result<(), Error> + Send + Sync>;
-
-/// JSON is text in a struct with one field of this name, so that its type survives any plan.
-pub const JSON_FIELD: &str = "plait.json";
-
-pub fn is_json(data_type: &DataType) -> bool {
-    matches!(data_type, DataType::Struct(fields) if fields.len() == 1 && fields[0].name() == JSON_FIELD)
-}
 
 /// Writes the values of one array as `psql` would show them.
 pub struct TextFormatter {
@@ -59,9 +55,18 @@ fn value_writer(array: &ArrayRef) -> Result<WriteValue, Error> {
     match array.data_type() {
         DataType::Dictionary(_, values) => return value_writer(&convert(values)?),
         // Converting these first could lose digits or, for nested values, fail on a member.
+        // Only arithmetic on a `numeric` or a quotient gives these.
+        DataType::Decimal256(_, NUMERIC_SCALE..) => {
+            return Ok(without_padding(as_arrow_shows_it(array)));
+        }
         DataType::Decimal256(..) | DataType::Null => return Ok(as_arrow_shows_it(array)),
         json if is_json(json) => return value_writer(array.as_struct().column(0)),
-        DataType::Struct(_) => return nested::struct_writer(array.as_struct()),
+        DataType::Struct(_) => {
+            return match SqlType::for_arrow(array.data_type()) {
+                Ok(SqlType::Enum(members)) => value_writer(&members.labels_of(array)?),
+                _ => nested::struct_writer(array.as_struct()),
+            };
+        }
         DataType::List(_) => return nested::list_writer(array.as_list()),
         DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
             return value_writer(&convert(&DataType::List(item.clone()))?);
@@ -70,6 +75,10 @@ fn value_writer(array: &ArrayRef) -> Result<WriteValue, Error> {
     }
     let Ok(sql_type) = SqlType::for_arrow(array.data_type()) else {
         return Ok(as_arrow_shows_it(array));
+    };
+    let zone = match array.data_type() {
+        DataType::Timestamp(_, zone) => zone.as_deref().map(Zone::of_arrow),
+        _ => None,
     };
     let array = match array.data_type() {
         DataType::Duration(_) => datetime::durations_as_intervals(array)?,
@@ -90,6 +99,9 @@ fn value_writer(array: &ArrayRef) -> Result<WriteValue, Error> {
         SqlType::Decimal { scale, .. } => {
             primitive::<Decimal128Type>(&array, move |value, out| write_decimal(value, scale, out))
         }
+        SqlType::Numeric => without_padding(primitive::<Decimal128Type>(&array, |value, out| {
+            write_decimal(value, NUMERIC_SCALE, out)
+        })),
         SqlType::Text => {
             let values = array.as_string_view().clone();
             infallible(move |row, out| out.push_str(values.value(row)))
@@ -113,11 +125,6 @@ fn value_writer(array: &ArrayRef) -> Result<WriteValue, Error> {
         SqlType::Date => primitive::<Date32Type>(&array, datetime::write_date),
         SqlType::Time(_) => primitive::<Time64MicrosecondType>(&array, datetime::write_time),
         SqlType::Timestamp(_) | SqlType::TimestampTz(_) => {
-            let zone = if matches!(sql_type, SqlType::TimestampTz(_)) {
-                "+00"
-            } else {
-                ""
-            };
             primitive::<TimestampMicrosecondType>(&array, move |micros, out| {
                 datetime::write_timestamp(micros, zone, out)
             })
@@ -126,6 +133,15 @@ fn value_writer(array: &ArrayRef) -> Result<WriteValue, Error> {
             primitive::<IntervalMonthDayNanoType>(&array, datetime::write_interval)
         }
         _ => as_arrow_shows_it(&array),
+    })
+}
+
+/// For numbers that have a point.
+fn without_padding(write: WriteValue) -> WriteValue {
+    Box::new(move |row, out| {
+        write(row, out)?;
+        out.truncate(out.trim_end_matches('0').trim_end_matches('.').len());
+        Ok(())
     })
 }
 

@@ -5,6 +5,7 @@ mod exact;
 mod extremes;
 mod grouped;
 mod inexact;
+mod intervals;
 mod single;
 
 use std::sync::Arc;
@@ -28,10 +29,13 @@ use exact::{Exact, Kind};
 pub(crate) use extremes::float_stand_in;
 use grouped::GroupedTotals;
 use inexact::{Finite, TimeSum};
+pub(crate) use intervals::interval_stand_in;
 use single::SingleTotal;
 
-pub(crate) fn functions() -> [Arc<AggregateUDF>; 2] {
+pub(crate) fn functions() -> impl Iterator<Item = Arc<AggregateUDF>> {
     [Total::function(Kind::Sum), Total::function(Kind::Average)]
+        .into_iter()
+        .chain(intervals::functions())
 }
 
 /// Whether it is `sum` or `avg`. For exact numbers their states are a decimal sum, and for `avg` a count.
@@ -99,6 +103,8 @@ impl AggregateUDFImpl for Total {
         Ok(vec![match (argument, Digits::of(argument)) {
             (Dictionary(_, values), _) => return self.coerce_types(&[values.as_ref().clone()]),
             (Int8 | UInt8 | Int16 | UInt16 | Int32, _) if postgres_types => Int32,
+            // The analyzer gives their average to another function.
+            (Interval(_), _) if self.kind == Kind::Average => crate::SqlType::Interval.arrow(),
             (UInt32 | Int64, _) if postgres_types => Int64,
             (_, Some(digits)) if postgres_types => digits.exact_type(),
             _ => {
@@ -119,6 +125,9 @@ impl AggregateUDFImpl for Total {
             .and_then(|argument| self.kind.postgres_result_type(argument))
         {
             Some(result) => Ok(result),
+            None if self.kind == Kind::Average && matches!(arguments, [DataType::Interval(_)]) => {
+                Ok(arguments[0].clone())
+            }
             None => self.built_in.return_type(arguments),
         }
     }

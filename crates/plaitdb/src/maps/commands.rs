@@ -12,7 +12,7 @@ pub use plaitdb_tables::{MapCounts, ValueOrder};
 
 pub use super::file::FieldOrder;
 use super::file::{csv_options, read};
-use crate::copy::append_csv_field;
+use crate::files::append_csv_field;
 use crate::{Database, OpenOptions, Result, SqlState};
 
 pub const PAGE_BYTES: usize = 8192;

@@ -1,11 +1,13 @@
 //! Reads the CSV file of a `batchinsert`.
 
 use std::fmt;
-use std::fs::File;
+
 use std::path::Path;
 use std::str::FromStr;
 
-use crate::copy::{Blocks, CsvOptions, Records, bad_format, count_lines};
+use plaitdb_formats::{Input, Records, count_lines};
+
+use crate::files::{CsvOptions, file_error};
 use crate::{Error, Result, SqlState};
 
 const FIELDS: [&str; 4] = ["row", "column", "timestamp", "value"];
@@ -76,6 +78,19 @@ pub(super) fn csv_options() -> CsvOptions {
     }
 }
 
+fn bad_format(message: impl Into<String>) -> Error {
+    SqlState::BAD_COPY_FILE_FORMAT.error(message)
+}
+
+/// The reader's error, or the visitor's.
+struct Failure(Error);
+
+impl From<plaitdb_formats::Error> for Failure {
+    fn from(error: plaitdb_formats::Error) -> Self {
+        Self(file_error(error))
+    }
+}
+
 /// COPY lets a quote open anywhere, which here would swallow the lines up to the next.
 fn has_stray_quote(record: &[u8]) -> bool {
     let mut unquoted = record.split(|byte| *byte == b'"').step_by(2).peekable();
@@ -93,33 +108,24 @@ pub(super) fn read(
     asked: Option<FieldOrder>,
     mut visit: impl FnMut([&str; 2], i64, &str) -> Result<()>,
 ) -> Result<(FieldOrder, bool)> {
-    let file = File::open(path)
-        .map_err(|error| Error::io(format_args!("open \"{}\"", path.display()), &error))?;
     let (options, mut chosen) = (csv_options(), None);
-    let mut blocks = Blocks::new(file, options.clone());
-    while let Some(block) = blocks.next_block()? {
-        let bytes = block
-            .bytes
-            .strip_prefix(b"\xef\xbb\xbf")
-            .filter(|_| block.first_line == 1)
-            .unwrap_or(&block.bytes);
+    let mut read_block = |text: &str, first_line: u64| {
+        let bytes = text.as_bytes();
         let at = |offset: usize, error: Error| {
             error.in_context(format_args!(
                 "{}, line {}",
                 path.display(),
-                block.first_line + count_lines(&bytes[..offset])
+                first_line + count_lines(&bytes[..offset])
             ))
         };
-        let text = str::from_utf8(bytes)
-            .map_err(|error| at(error.valid_up_to(), bad_format("the text is not UTF-8")))?;
-        let (mut records, mut fields) = (Records::new(text, &options), Vec::new());
+        let (mut records, mut fields) = (Records::new(text, options.syntax()), Vec::new());
         loop {
             let offset = records.offset();
             if !records
-                .read(&mut fields)
-                .map_err(|error| at(offset, error))?
+                .read_fields(&options.null, &mut fields)
+                .map_err(|error| at(offset, file_error(error)))?
             {
-                break;
+                return Ok(());
             }
             if has_stray_quote(&bytes[offset..records.offset().min(bytes.len())]) {
                 return Err(at(
@@ -167,6 +173,11 @@ pub(super) fn read(
                 .and_then(|time| visit([row, column], time, value))
                 .map_err(|error| at(offset, error))?;
         }
-    }
+    };
+    let input = Input::file(path.display().to_string(), path);
+    let read = input.for_each_block(options.syntax(), |text, line| {
+        read_block(text, line).map_err(Failure)
+    });
+    read.map_err(|Failure(error)| error)?;
     Ok(chosen.unwrap_or((asked.unwrap_or_default(), false)))
 }

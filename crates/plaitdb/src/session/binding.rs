@@ -86,6 +86,8 @@ impl Binding {
             Some(directory) if !written.contains("://") => {
                 directory.join(written).to_string_lossy().into_owned()
             }
+            // Only an import reads standard input.
+            _ if written == "-" => "./-".to_owned(),
             _ => written.to_owned(),
         })
     }

@@ -16,7 +16,12 @@ use plaitdb_tables::{Condition, Formula};
 use crate::sql::parse_expr;
 use crate::{Result, SqlState};
 
-pub(crate) fn plan_expr(state: &SessionState, expr: ast::Expr, schema: &DFSchema) -> Result<Expr> {
+pub(crate) fn plan_expr(
+    state: &SessionState,
+    mut expr: ast::Expr,
+    schema: &DFSchema,
+) -> Result<Expr> {
+    crate::sql::respell_idioms(&mut expr)?;
     Ok(
         state
             .create_logical_expr_from_sql_expr(ast::ExprWithAlias { expr, alias: None }, schema)?,

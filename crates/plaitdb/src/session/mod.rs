@@ -48,6 +48,7 @@ pub(crate) use session_tables::SessionTables;
 use spill::SpillFiles;
 pub(crate) use views::view_definition;
 
+use crate::files::{HeapFileFactory, StoresFromEnvironment};
 use crate::options::Resources;
 use crate::{Database, Result, SqlState, sql};
 
@@ -89,6 +90,7 @@ pub(crate) fn template(resources: &Resources) -> Result<SessionState> {
         .with_memory_pool(Arc::new(
             SharedMemoryPool::new(resources.working_bytes).described_as(limit),
         ))
+        .with_object_store_registry(Arc::new(StoresFromEnvironment::default()))
         .with_disk_manager_builder(
             DiskManagerBuilder::default().with_temp_file_factory(spill_files),
         )
@@ -103,6 +105,10 @@ pub(crate) fn template(resources: &Resources) -> Result<SessionState> {
         .scalar_functions()
         .get_or_insert_default()
         .push(Arc::new(cluster::Bucket::new().into()));
+    builder
+        .table_factories()
+        .get_or_insert_default()
+        .insert("SIMPLEDB".to_owned(), Arc::new(HeapFileFactory));
     add_rules(&mut builder, RowChanges::default());
     Ok(builder.build())
 }
@@ -182,6 +188,7 @@ pub(crate) async fn plan_statement(
     }
     let mut resolved = Default::default();
     if let Statement::Statement(planned) = planned {
+        sql::respell_idioms(planned)?;
         let mentions = sql::respell_subqueries(planned)?;
         for name in &mentions.without_heirs {
             sql::refuse_if(

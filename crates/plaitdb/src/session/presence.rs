@@ -38,6 +38,10 @@ struct Activity {
 }
 
 impl Presence {
+    pub(crate) fn speaks_postgres(&self) -> bool {
+        self.protocol == Some("postgresql")
+    }
+
     pub fn begin(&self, sql: Arc<str>) {
         *self.activity.lock() = Activity {
             latest: Some(sql),

@@ -9,10 +9,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
 
-use datafusion::catalog::{TableProvider, UrlTableFactory};
+use datafusion::catalog::TableProvider;
 use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
-use datafusion::datasource::dynamic_file::DynamicListTableFactory;
+
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::AnalyzerRule;
@@ -20,14 +20,12 @@ use parking_lot::{Mutex, RwLock};
 use plaitdb_tables::{PlaitTable, RelationName};
 
 use super::Binding;
-use crate::copy::check_file_exists;
-
-const FILE_EXTENSIONS: [&str; 8] = ["arrow", "bz2", "csv", "gz", "json", "parquet", "xz", "zst"];
+use crate::files::{provider_for, split_name};
 
 #[derive(Debug, Default)]
 pub(crate) struct SessionTables {
     registered: Mutex<BTreeMap<RelationName, Arc<dyn TableProvider>>>,
-    files: OnceLock<DynamicListTableFactory>,
+    state: OnceLock<Weak<RwLock<SessionState>>>,
     plans_analyzed: Arc<AtomicU64>,
     last_lookups: Mutex<HashMap<RelationName, Lookup>>,
 }
@@ -66,31 +64,29 @@ impl SessionTables {
 
     /// Lets queries name a file where they would name a table.
     pub(super) fn read_files_with(&self, state: Weak<RwLock<SessionState>>) {
-        self.files
-            .get_or_init(DynamicListTableFactory::default)
-            .session_store()
-            .with_state(state);
+        self.state.get_or_init(|| state);
     }
 
     pub(super) async fn file(
         &self,
         binding: &Binding,
-        path: &str,
+        name: &str,
     ) -> Result<Option<Arc<dyn TableProvider>>> {
-        let extension = std::path::Path::new(path)
-            .extension()
-            .and_then(|extension| extension.to_str());
-        let is_data_file = extension.is_some_and(|extension| FILE_EXTENSIONS.contains(&extension));
-        let Some(files) = self
-            .files
-            .get()
-            .filter(|_| is_data_file || path.contains('/'))
+        let Some(((path, mut options), state)) =
+            split_name(name)?.zip(self.state.get().and_then(Weak::upgrade))
         else {
             return Ok(None);
         };
-        let path = binding.file_path(path)?;
-        check_file_exists(&path)?;
-        files.try_new(&path).await
+        options.rejects = options
+            .rejects
+            .map(|path| binding.file_path(&path))
+            .transpose()?;
+        let state = state.read().clone();
+        Ok(Some(
+            provider_for(&state, &[binding.file_path(path)?], &options, None)
+                .await?
+                .0,
+        ))
     }
 
     pub(super) fn planning_observer(&self) -> Arc<dyn AnalyzerRule + Send + Sync> {

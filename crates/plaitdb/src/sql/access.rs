@@ -14,7 +14,8 @@ const VERIFIER_PREFIX: &str = "SCRAM-SHA-256$";
 
 #[derive(Clone, Debug)]
 pub(crate) enum AccessStatement {
-    CreateUser(String, UserOptions),
+    /// With whether one that exists is left alone.
+    CreateUser(String, UserOptions, bool),
     /// `None` is the session's user, here and below.
     AlterUser(Option<String>, UserOptions),
     DropUsers {
@@ -50,10 +51,11 @@ pub(super) fn access_statement(parser: &mut Parser) -> Result<Option<AccessState
     let is_role = is_word(&parser.peek_nth_token_ref(1).token, "ROLE");
     let noun = if is_role { "ROLE" } else { "USER" };
     Ok(Some(if take_words(parser, &["CREATE", noun]) {
+        let if_not_exists = take_words(parser, &["IF", "NOT", "EXISTS"]);
         let name = normalize_identifier(&parser.parse_identifier()?);
         let mut options = user_options(parser)?;
         options.can_login.get_or_insert(!is_role);
-        AccessStatement::CreateUser(name, options)
+        AccessStatement::CreateUser(name, options, if_not_exists)
     } else if take_words(parser, &["ALTER", noun]) {
         AccessStatement::AlterUser(user_name(parser)?, user_options(parser)?)
     } else if take_words(parser, &["DROP", noun]) {

@@ -1,14 +1,18 @@
-//! DataFusion's grammar, with PostgreSQL's precedence for `||` and `IS DISTINCT FROM`.
+//! DataFusion's grammar, with PostgreSQL's operators and their precedence.
 
 use std::any::TypeId;
 
-use datafusion::sql::sqlparser::ast::{Expr, TrimWhereField};
+use datafusion::sql::sqlparser::ast::{BinaryOperator, Expr, TrimWhereField, UnaryOperator};
 use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, Precedence};
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::parameters;
+
+/// Both lie between the parser's own for `*` and for `::`.
+const POWER_PRECEDENCE: u8 = 42;
+const SIGN_PRECEDENCE: u8 = 45;
 
 #[derive(Debug)]
 pub(super) struct PlaitDialect;
@@ -51,6 +55,31 @@ fn plain_trim(parser: &mut Parser, side: TrimWhereField) -> Result<Expr, ParserE
     })
 }
 
+/// The way to write `IS NULL` or `IS NOT NULL` in one word, if that comes next.
+fn null_test(parser: &Parser) -> Option<fn(Box<Expr>) -> Expr> {
+    match &parser.peek_token_ref().token {
+        Token::Word(word) if word.quote_style.is_some() => None,
+        Token::Word(word) if word.value.eq_ignore_ascii_case("isnull") => Some(Expr::IsNull),
+        Token::Word(word) if word.value.eq_ignore_ascii_case("notnull") => Some(Expr::IsNotNull),
+        _ => None,
+    }
+}
+
+/// After a value, a question mark is no parameter but asks for the keys of JSON.
+fn key_test(parser: &mut Parser) -> Option<BinaryOperator> {
+    parser
+        .consume_token(&Token::Placeholder("?".to_owned()))
+        .then(|| {
+            if parser.consume_token(&Token::Pipe) {
+                BinaryOperator::QuestionPipe
+            } else if parser.consume_token(&Token::Ampersand) {
+                BinaryOperator::QuestionAnd
+            } else {
+                BinaryOperator::Question
+            }
+        })
+}
+
 impl Dialect for PlaitDialect {
     fn dialect(&self) -> TypeId {
         GenericDialect.dialect()
@@ -58,13 +87,26 @@ impl Dialect for PlaitDialect {
 
     /// The generic grammar binds `||` as tightly as `*`, which breaks `'n' || 1 + 2`.
     fn get_next_precedence(&self, parser: &Parser) -> Option<Result<u8, ParserError>> {
-        let concatenates = parser.peek_token_ref().token == Token::StringConcat;
-        concatenates.then(|| Ok(self.prec_value(Precedence::Pipe)))
+        use Token::*;
+        Some(Ok(match &parser.peek_token_ref().token {
+            Caret => POWER_PRECEDENCE,
+            StringConcat | Ampersand | ShiftLeft | ShiftRight | Arrow | LongArrow | HashArrow
+            | HashLongArrow | HashMinus | AtArrow | ArrowAt => self.prec_value(Precedence::Pipe),
+            Placeholder(mark) if mark == "?" => self.prec_value(Precedence::Pipe),
+            _ => null_test(parser).map(|_| self.prec_value(Precedence::Is))?,
+        }))
     }
 
     fn parse_prefix(&self, parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
         if let Some(side) = side_of_plain_trim(parser) {
             return Some(plain_trim(parser, side));
+        }
+        if parser.consume_token(&Token::Minus) {
+            let negated = |operand| Expr::UnaryOp {
+                op: UnaryOperator::Minus,
+                expr: Box::new(operand),
+            };
+            return Some(parser.parse_subexpr(SIGN_PRECEDENCE).map(negated));
         }
         let number = parameters::number_of(&parser.peek_token_ref().token)?;
         parser.advance_token();
@@ -79,6 +121,18 @@ impl Dialect for PlaitDialect {
         precedence: u8,
     ) -> Option<Result<Expr, ParserError>> {
         use Keyword::{DISTINCT, FROM, IS, NOT};
+        if let Some(test) = null_test(parser) {
+            parser.advance_token();
+            return Some(Ok(test(Box::new(left.clone()))));
+        }
+        if let Some(op) = key_test(parser) {
+            let right = parser.parse_subexpr(precedence).map(Box::new);
+            return Some(right.map(|right| Expr::BinaryOp {
+                left: Box::new(left.clone()),
+                op,
+                right,
+            }));
+        }
         let comparison = if parser.parse_keywords(&[IS, DISTINCT, FROM]) {
             Expr::IsDistinctFrom
         } else if parser.parse_keywords(&[IS, NOT, DISTINCT, FROM]) {
@@ -107,7 +161,7 @@ impl Dialect for PlaitDialect {
     }
 
     fn is_identifier_part(&self, character: char) -> bool {
-        GenericDialect.is_identifier_part(character)
+        !"#@".contains(character) && GenericDialect.is_identifier_part(character)
     }
 
     as_generic! {

@@ -4,9 +4,11 @@ mod access;
 mod attach;
 mod blends;
 mod clauses;
+mod copy;
 mod cursors;
 mod dialect;
 mod distributed;
+mod idioms;
 mod introspection;
 mod join_outputs;
 mod literals;
@@ -25,18 +27,21 @@ mod shared_columns;
 mod subqueries;
 mod template;
 mod text;
+mod walk;
 
 pub(crate) use access::{AccessStatement, GrantTarget};
 pub(crate) use blends::BlendStatement;
 pub(crate) use clauses::OVERRIDING_MARK;
+pub(crate) use copy::CopyStatement;
 pub(crate) use cursors::CursorStatement;
 pub(crate) use distributed::placement_of;
+pub(crate) use idioms::respell_idioms;
 pub(crate) use introspection::simplify_if_empty;
 pub(crate) use maps::CreateMapTable;
 pub(crate) use names::{
     identifiers, placed, reference, single_name, view_column_names, without_qualifier,
 };
-pub(crate) use outputs::shown_names;
+pub(crate) use outputs::{name_outputs, shown_names};
 pub(crate) use parameters::{Parameters, cast_parameters};
 pub(crate) use parse::{
     MAX_NESTING, Statement, Template, parse, parse_expr, parse_one, parse_query,
@@ -52,3 +57,4 @@ pub(crate) use subqueries::respell_subqueries;
 pub use text::{
     first_word, mentions_secret, number_placeholders, split_statements, tokens_of, without_literals,
 };
+pub(crate) use walk::{Node, walk};

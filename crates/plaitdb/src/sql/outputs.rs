@@ -32,7 +32,7 @@ pub(crate) fn shown_names(schema: &Schema) -> Option<SchemaRef> {
         })
 }
 
-pub(super) fn name_outputs(statement: &mut Statement) {
+pub(crate) fn name_outputs(statement: &mut Statement) {
     let returned = match statement {
         Statement::Query(query) if query.pipe_operators.is_empty() => {
             return name_query(&mut query.body, false);

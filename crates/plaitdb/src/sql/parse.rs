@@ -13,6 +13,7 @@ use super::access::{AccessStatement, access_statement};
 use super::attach::{attach_statement, detach_statement};
 use super::blends::{BlendStatement, blend_statement};
 use super::clauses::{expect_word, is_word, respell_clauses, take_word};
+use super::copy::{CopyStatement, copy_statement, respell_file_calls};
 use super::cursors::{CursorStatement, cursor_statement};
 use super::dialect::PlaitDialect;
 use super::distributed::{move_clauses, take_clause};
@@ -33,6 +34,7 @@ pub(crate) enum Statement {
     Sql(Box<ast::Statement>),
     /// One of DataFusion's additions to SQL, such as `CREATE EXTERNAL TABLE`.
     DataFusion(Box<datafusion_sql::Statement>),
+    Copy(Box<CopyStatement>),
     Checkpoint,
     Vacuum(Option<ast::ObjectName>),
     /// Of these tables, or with none of all.
@@ -126,7 +128,7 @@ fn parser(sql: &str) -> Result<DFParser<'static>> {
     check_tokens(&tokens)?;
     Ok(
         DFParserBuilder::new(respell_clauses(respell_qualifiers(respell_literals(
-            move_clauses(tokens),
+            move_clauses(respell_file_calls(tokens)),
         ))))
         .with_dialect(&PlaitDialect)
         .with_recursion_limit(MAX_NESTING)
@@ -240,7 +242,7 @@ fn statement(script: &mut DFParser) -> Result<Statement> {
             })
         }
         "COPY" if !is_datafusion_copy(parser) => {
-            Ok(Statement::Sql(Box::new(parser.parse_statement()?)))
+            Ok(Statement::Copy(Box::new(copy_statement(parser)?)))
         }
         _ => Ok(match script.parse_statement()? {
             datafusion_sql::Statement::Statement(mut statement) => {
@@ -268,7 +270,7 @@ fn named(mut statement: Box<ast::Statement>) -> Statement {
     Statement::Sql(statement)
 }
 
-/// Whether a COPY has `STORED AS`, `PARTITIONED BY` or `OPTIONS` outside its query.
+/// Whether a COPY has `OPTIONS` outside its query.
 fn is_datafusion_copy(parser: &Parser) -> bool {
     let (mut depth, mut after_to) = (0, false);
     for index in parser.index().. {
@@ -278,7 +280,7 @@ fn is_datafusion_copy(parser: &Parser) -> bool {
             Token::RParen => depth -= 1,
             Token::Word(word) if depth == 0 => match word.keyword {
                 Keyword::TO => after_to = true,
-                Keyword::STORED | Keyword::PARTITIONED | Keyword::OPTIONS if after_to => {
+                Keyword::OPTIONS if after_to => {
                     return true;
                 }
                 _ => {}

@@ -165,7 +165,6 @@ impl Visitor for IgnoredClauses {
             ast::TableFactor::Table {
                 with_hints,
                 version,
-                with_ordinality,
                 partitions,
                 sample,
                 index_hints,
@@ -176,7 +175,6 @@ impl Visitor for IgnoredClauses {
                     "a table hint",
                 ),
                 (version.is_some(), "reading a past version of a table"),
-                (*with_ordinality, "WITH ORDINALITY"),
                 (!partitions.is_empty(), "PARTITION"),
                 (sample.is_some(), "TABLESAMPLE"),
             ]),

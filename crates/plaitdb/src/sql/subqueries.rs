@@ -193,7 +193,7 @@ pub(super) fn plain_arguments(call: &ast::Function) -> Option<Vec<Expr>> {
     }
 }
 
-fn plain_argument(argument: &FunctionArg) -> Option<Expr> {
+pub(super) fn plain_argument(argument: &FunctionArg) -> Option<Expr> {
     match argument {
         FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) => Some(value.clone()),
         _ => None,

@@ -20,8 +20,12 @@ impl Dispatcher<'_> {
             })
         };
         let (command, changes) = match statement {
-            AccessStatement::CreateUser(name, options) => {
-                ("CREATE ROLE", vec![AccessChange::CreateUser(name, options)])
+            AccessStatement::CreateUser(name, options, if_not_exists) => {
+                let is_wanted = !if_not_exists || catalog.user(&name).is_err();
+                (
+                    "CREATE ROLE",
+                    Vec::from_iter(is_wanted.then_some(AccessChange::CreateUser(name, options))),
+                )
             }
             AccessStatement::AlterUser(name, options) => (
                 "ALTER ROLE",

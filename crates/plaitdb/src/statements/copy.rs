@@ -1,135 +1,175 @@
-//! COPY between a table or query and a file.
+//! COPY between a table or query and files.
 
-use std::sync::Arc;
-
-use datafusion::arrow::datatypes::{DataType, FieldRef, IntervalUnit};
-use datafusion::catalog::streaming::StreamingTable;
 use datafusion::datasource::provider_as_source;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
-use datafusion::physical_plan::streaming::PartitionStream;
-use datafusion::prelude::ParquetReadOptions;
-use datafusion::sql::sqlparser::ast::{self, CopySource, CopyTarget};
+use datafusion::logical_expr::{Expr, LogicalPlanBuilder};
+use datafusion::sql::sqlparser::ast::{self, CopySource};
+use plaitdb_formats::{Format, ReadOptions, match_names};
 use plaitdb_functions::normalize_identifier;
-
 use plaitdb_tables::Privilege;
 
 use super::Dispatcher;
 use super::insert::Target;
-use crate::copy::{CsvSource, FileFormat, check_file_exists, export, match_by_name};
-use crate::sql::{parse_query, refuse_if, unsupported};
-use crate::{Error, Outcome, Result, SqlState};
+use crate::files::{
+    Destination, ExportOptions, Loading, Location, export, file_error, provider_for,
+};
+use crate::sql::{CopyStatement, parse_query, refuse_if, shown_names, unsupported};
+use crate::{Outcome, Result, SqlState};
 
 impl Dispatcher<'_> {
-    pub(super) async fn copy(&self, statement: ast::Statement) -> Result<Outcome> {
-        let ast::Statement::Copy {
-            source,
-            to,
-            target: CopyTarget::File { filename },
-            options,
-            legacy_options,
-            ..
-        } = statement
-        else {
-            return Err(
-                unsupported("COPY with STDIN, STDOUT or PROGRAM").with_detail("name a file")
-            );
-        };
-        let filename = self.binding.file_path(&filename)?;
-        let format = FileFormat::choose(&filename, options, legacy_options)?;
-        let query = match source {
+    pub(super) async fn copy(&self, mut copy: CopyStatement) -> Result<Outcome> {
+        copy.path = self.binding.file_path(&copy.path)?;
+        let count = match copy.source.clone() {
             CopySource::Table {
                 table_name,
                 columns,
-            } if !to => {
+            } if !copy.is_export => {
                 let names: Vec<_> = columns
                     .iter()
                     .map(|name| (normalize_identifier(name), name.span))
                     .collect();
-                let target = Target::new(
-                    self.permitted_table(&table_name, Privilege::Insert)?,
-                    &names,
-                )?;
-                let rows = self.plan_file(&filename, format, &target).await?;
-                let count = self
-                    .write_planned(self.plan_store(&target, rows)?)
-                    .await?
-                    .count;
-                return Ok(Outcome::counted("COPY", count));
+                self.copy_from(
+                    Target::new(
+                        self.permitted_table(&table_name, Privilege::Insert)?,
+                        &names,
+                    )?,
+                    &copy,
+                )
+                .await?
             }
             CopySource::Table {
                 table_name,
                 columns,
-            } => whole_table(table_name, columns)?,
-            CopySource::Query(query) => *query,
+            } => {
+                self.copy_to(whole_table(table_name, columns)?, &copy)
+                    .await?
+            }
+            CopySource::Query(query) => self.copy_to(*query, &copy).await?,
         };
-        let rows = self.stream(&self.plan_query(query).await?).await?;
-        Ok(Outcome::counted(
-            "COPY",
-            export(rows, filename.into(), format, self.control.clone()).await?,
-        ))
+        Ok(Outcome::counted("COPY", count))
     }
 
-    /// The file's rows, with the target's columns.
-    async fn plan_file(
-        &self,
-        path: &str,
-        format: FileFormat,
-        target: &Target,
-    ) -> Result<LogicalPlan> {
+    async fn copy_to(&self, query: ast::Query, copy: &CopyStatement) -> Result<u64> {
+        let location = Location::parse(&copy.path)?;
+        let options = ExportOptions::new(
+            &location.to_string(),
+            &copy.options,
+            !copy.partition_by.is_empty(),
+        )?;
+        let mut query = ast::Statement::Query(Box::new(query));
+        crate::sql::name_outputs(&mut query);
+        let mut plan = self.plan(query).await?;
+        let shown =
+            shown_names(plan.schema().as_arrow()).unwrap_or_else(|| plan.schema().inner().clone());
+        let missing = |name| {
+            SqlState::UNDEFINED_COLUMN
+                .error(format!("column \"{name}\" of PARTITION_BY does not exist"))
+        };
+        let keys = copy
+            .partition_by
+            .iter()
+            .map(|name| shown.index_of(name).map_err(|_| missing(name)))
+            .collect::<Result<Vec<_>>>()?;
+        if !keys.is_empty() {
+            refuse_if(
+                (0..shown.fields().len()).all(|column| keys.contains(&column)),
+                "PARTITION_BY with every column",
+            )?;
+            let columns = plan.schema().columns();
+            plan = LogicalPlanBuilder::from(plan)
+                .sort_by(keys.iter().map(|key| Expr::Column(columns[*key].clone())))?
+                .build()?;
+        }
+        let rows = crate::Rows::new(
+            self.stream(&plan).await?,
+            self.statement.clone(),
+            self.client,
+        );
+        export(rows, location, options, keys, &self.control).await
+    }
+
+    async fn copy_from(&self, mut target: Target, copy: &CopyStatement) -> Result<u64> {
+        refuse_if(!copy.partition_by.is_empty(), "PARTITION_BY in COPY FROM")?;
+        let mut options = ReadOptions::default();
+        for (name, value) in copy.options.iter().filter(|(name, _)| name != "freeze") {
+            if name == "format" && Format::named(value).is_none() {
+                return Err(unsupported(format_args!("COPY format \"{value}\"")));
+            }
+            options.set(name, value).map_err(file_error)?;
+        }
+        options.rejects = options
+            .rejects
+            .map(|path| self.binding.file_path(&path))
+            .transpose()?;
+
         let columns: Vec<_> = target
             .columns
             .iter()
             .map(|position| target.table.columns()[*position].clone())
             .collect();
-        if let FileFormat::Csv(options) = format {
-            let threads = self.state.config().target_partitions();
-            let source = Arc::new(CsvSource::new(path, options, columns, threads));
-            let table = StreamingTable::try_new(source.schema().clone(), vec![source])?;
-            return Ok(LogicalPlanBuilder::scan(
-                "file",
-                provider_as_source(Arc::new(table)),
-                None,
-            )?
-            .build()?);
-        }
+        // Without a format it would be PostgreSQL's own text, which only its clients send.
+        let is_strict =
+            self.client.presence.speaks_postgres() && options.format == Some(Format::Csv);
+        let destination = Destination {
+            columns: columns.clone(),
+            loading: if is_strict {
+                Loading::StrictCopy
+            } else {
+                Loading::Copy
+            },
+        };
+        let (file, rows) = provider_for(
+            &self.state,
+            std::slice::from_ref(&copy.path),
+            &options,
+            Some(destination),
+        )
+        .await?;
 
-        check_file_exists(path)?;
-        let options = ParquetReadOptions::new().file_extension("");
-        let in_file = |error| Error::from(error).in_context(format_args!("reading \"{path}\""));
-        let file = self
-            .client
-            .context
-            .read_parquet(path, options)
-            .await
-            .map_err(in_file)?
-            .into_unoptimized_plan();
-        // Arrow reads Parquet's own interval type without its months.
-        let loses_months =
-            |field: &FieldRef| *field.data_type() == DataType::Interval(IntervalUnit::DayTime);
-        refuse_if(
-            file.schema().fields().iter().any(loses_months),
-            "Parquet's INTERVAL type (write intervals as text)",
-        )?;
-        let found = file.schema().columns();
-        let names: Vec<&str> = found.iter().map(|column| column.name.as_str()).collect();
-        let order = match match_by_name(&names, &columns) {
-            Some(order) => order,
-            None if found.len() == columns.len() => (0..found.len()).collect(),
+        let schema = file.schema();
+        let names: Vec<&str> = schema
+            .fields()
+            .iter()
+            .map(|field| field.name().as_str())
+            .collect();
+        let text = rows.as_ref().and_then(|rows| rows.text());
+        let by_name = match_names(
+            &names,
+            &Vec::from_iter(columns.iter().map(|column| column.name.as_str())),
+        );
+        match by_name.filter(|found| {
+            text.is_some() || found.len() == columns.len() || names.len() != columns.len()
+        }) {
+            Some(found) => {
+                target.columns = found
+                    .into_iter()
+                    .map(|column| target.columns[column])
+                    .collect()
+            }
+            None if names.len() == columns.len() => {}
             None => {
                 let message = format!(
-                    "\"{path}\" has {} columns, and COPY expects {}",
-                    found.len(),
+                    "the file has {} columns, and COPY expects {}",
+                    names.len(),
                     columns.len()
                 );
                 return Err(SqlState::BAD_COPY_FILE_FORMAT
                     .error(message)
                     .with_detail(format!("it has: {}", names.join(", "))));
             }
-        };
-        let chosen = order
-            .into_iter()
-            .map(|index| Expr::Column(found[index].clone()));
-        Ok(LogicalPlanBuilder::from(file).project(chosen)?.build()?)
+        }
+        self.control
+            .expect_rows(text.map_or(0, |text| text.expected_rows()));
+        let scan = LogicalPlanBuilder::scan("file", provider_as_source(file), None)?.build()?;
+        let count = self
+            .write_planned(self.plan_store(&target, scan)?)
+            .await?
+            .count;
+        if let Some((rejected @ 1.., path)) = rows.map(|rows| rows.rejected()).zip(options.rejects)
+        {
+            self.client
+                .warn(format!("{rejected} bad rows are in \"{path}\""));
+        }
+        Ok(count)
     }
 }
 

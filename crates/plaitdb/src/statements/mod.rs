@@ -15,6 +15,7 @@ mod describe;
 mod effects;
 mod explain;
 mod held;
+mod image;
 mod insert;
 mod locking;
 mod parameter_types;
@@ -85,6 +86,7 @@ pub(crate) fn access_of(statement: &Statement) -> Access {
             datafusion_sql::Statement::Statement(statement) => access_of_sql(statement),
             _ => Access::Read,
         },
+        Statement::Copy(copy) if !copy.is_export => Access::Write,
         Statement::Sequence(_)
         | Statement::Access(_)
         | Statement::Attach(_)
@@ -113,8 +115,7 @@ fn access_of_sql(statement: &ast::Statement) -> Access {
             },
         ) => Access::Read,
         (
-            Copy { to: true, .. }
-            | Set(_)
+            Set(_)
             | ExplainTable { .. }
             | ShowTables { .. }
             | ShowColumns { .. }
@@ -122,6 +123,7 @@ fn access_of_sql(statement: &ast::Statement) -> Access {
             | ShowFunctions { .. },
             _,
         ) => Access::Read,
+        (Call(call), _) if image::only_reads(call) => Access::Read,
         _ => Access::Write,
     }
 }
@@ -170,6 +172,7 @@ impl<'a> Dispatcher<'a> {
                 boxed(|| self.run_sql(*statement)).await
             }
             Statement::DataFusion(statement) => boxed(|| self.run_datafusion(*statement)).await,
+            Statement::Copy(copy) => boxed(|| self.copy(*copy)).await,
             Statement::Sequence(statement) => boxed(|| self.define_sequence(*statement)).await,
             Statement::CreateMapTable(create) => boxed(|| self.create_map_table(*create)).await,
             Statement::Attach(request) => boxed(|| self.attach(*request)).await,
@@ -225,7 +228,7 @@ impl<'a> Dispatcher<'a> {
             CreateSchema { .. } => boxed(|| self.create_schema(statement)).await,
             AlterTable(alter) => boxed(|| self.alter_table(alter)).await,
             Drop { .. } => boxed(|| self.drop_objects(statement)).await,
-            Copy { .. } => boxed(|| self.copy(statement)).await,
+            Call(call) if image::is_own(&call) => boxed(|| self.call_for_backup(call)).await,
             Call(call) => boxed(|| self.call(call)).await,
             Set(ast::Set::SingleAssignment {
                 ref variable,

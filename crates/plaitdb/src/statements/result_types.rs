@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Field, Schema};
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Distinct, Expr, LogicalPlan};
-use plaitdb_functions::{SqlType, is_json};
+use plaitdb_functions::SqlType;
 use plaitdb_tables::AttachedTable;
 use plaitdb_tables::PlaitTable;
 
@@ -20,7 +20,6 @@ pub struct Column {
     pub name: String,
     /// Text for what SQL has no type for.
     pub sql_type: SqlType,
-    pub is_json: bool,
 }
 
 pub(crate) fn declared_types(plan: &LogicalPlan) -> DeclaredTypes {
@@ -48,7 +47,6 @@ pub fn columns_of(schema: &Schema, declared: &DeclaredTypes) -> Vec<Column> {
         Column {
             name: field.name().clone(),
             sql_type,
-            is_json: is_json(field.data_type()),
         }
     };
     schema.fields().iter().enumerate().map(column).collect()

@@ -112,15 +112,15 @@ async fn a_bad_record_is_named_and_nothing_is_loaded() {
         .map(|id| format!("{id},\"two\nlines\"\r\n"))
         .collect();
     for (bad, code, cause) in [
-        (&b"x,a\n"[..], "22P02", "line 300001: column \"id\""),
+        (&b"x,a\n"[..], "22P02", "line 300001, column \"id\""),
         (
             b"-1,far too long for it\n",
             "22001",
-            "line 300001: column \"note\"",
+            "line 300001, column \"note\"",
         ),
-        (b",a\n", "23502", "line 300001: column \"id\""),
+        (b",a\n", "23502", "line 300001, column \"id\""),
         (b"-1,a,b\n", "22P04", "line 300001"),
-        (b"-1;a\n", "22P04", "DELIMITER ';'"),
+        (b"-1;a\n", "22P04", "line 300001, column \"note\""),
         (b"-1,\"open\n", "22P04", "line 300001"),
         (b"-1,\xe9\n", "22021", "line 300001"),
         (b"7,again\n", "23505", "(id)=(7)"),
@@ -198,11 +198,22 @@ async fn other_writers_parquet_files_load_whole() {
             Database::open_in_memory().unwrap().connect(),
             format!("'{}'", file.canonicalize().unwrap().display()),
         );
-        run(
-            &connection,
-            &format!("CREATE TABLE t AS SELECT * FROM {file} LIMIT 0; COPY t FROM {file}; VACUUM"),
-        )
-        .await;
+        let load =
+            format!("CREATE TABLE t AS SELECT * FROM {file} LIMIT 0; COPY t FROM {file}; VACUUM");
+        // It has a date in the year 290,000, which as nanoseconds would wrap.
+        if file.contains("int96_from_spark") {
+            assert_eq!(
+                connection
+                    .execute(&load)
+                    .await
+                    .unwrap_err()
+                    .sqlstate()
+                    .code(),
+                "22008"
+            );
+            continue;
+        }
+        run(&connection, &load).await;
         assert_eq!(
             rows(&connection, "SELECT * FROM t").await,
             rows(&connection, &format!("SELECT * FROM {file}")).await,

@@ -128,7 +128,17 @@ async fn scripts_pass_across_reopening() {
 }
 
 /// Besides all of `writes/`.
-const SHARED_CASES: [&str; 6] = [
+const SHARED_CASES: [&str; 16] = [
+    "everyday/cast-rounding",
+    "everyday/date-plus-hours",
+    "everyday/duplicate-column-names",
+    "everyday/interval-times-integer",
+    "everyday/jsonb-operators",
+    "everyday/numeric-unconstrained",
+    "everyday/series-select-list",
+    "everyday/similar-to",
+    "everyday/to-char-patterns",
+    "everyday/uuid-default",
     "everyday/array-literal-any",
     "everyday/char-padding",
     "everyday/decimal-avg-wide",

@@ -6,7 +6,7 @@
 (42,)
 """
 
-from plaitdb._connection import Connection, connect
+from plaitdb._connection import Connection, Imported, connect
 from plaitdb._errors import (
     DatabaseError,
     DataError,
@@ -57,6 +57,7 @@ __all__ = [
     "Date",
     "DateFromTicks",
     "Error",
+    "Imported",
     "IntegrityError",
     "InterfaceError",
     "InternalError",

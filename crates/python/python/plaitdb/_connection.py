@@ -81,6 +81,15 @@ def _source(frame: object) -> object:
     return frame._rows if isinstance(frame, Result) else _frames.stream_of(frame)
 
 
+class Imported(NamedTuple):
+    """What an import has done to one table, and what it has detected."""
+
+    table: str
+    rows: int
+    rejected_rows: int
+    notes: list[str]
+
+
 class Connection(_native.Connection):
     """A session, made by `connect`. Outside a transaction, each statement commits by itself.
 
@@ -183,6 +192,21 @@ class Connection(_native.Connection):
     def append(self, name: str, frame: object) -> int:
         """Adds a frame's rows to a table, all or none, by column name. Returns how many."""
         return self._store(name, _source(frame))
+
+    def import_files(
+        self, *files: str | os.PathLike[str], table: str | None = None, **options: object
+    ) -> list[Imported]:
+        """Loads files as `plait import` does, all or nothing. A missing table is created.
+
+        The options are those of COPY FROM, such as `date_order="dmy"`.
+        """
+        texts = [(name, str(value)) for name, value in options.items()]
+        paths = [os.fspath(file) for file in files]
+        return [Imported(*one) for one in self._import(paths, table, texts)]
+
+    def backup(self, url: str | os.PathLike[str]) -> int:
+        """Takes a backup as `plait backup` does, and returns its number."""
+        return self._backup(os.fspath(url))
 
     def map_table(self, name: str) -> MapTable:
         """Gives `put`, `get`, `scan` and `delete` on a table made by CREATE MAP TABLE."""

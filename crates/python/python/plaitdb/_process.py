@@ -24,6 +24,7 @@ def _close_all() -> None:
         # What has been committed is safe without it.
         with suppress(Error):
             connection.close()
+    _native.end_callbacks()
 
 
 def _identity(file: int | str) -> tuple[int, int] | None:

@@ -5,9 +5,7 @@ use std::sync::Arc;
 
 use bytes::Buf;
 use plaitdb::datafusion::arrow::array::{ArrayRef, RecordBatch, StringViewBuilder};
-use plaitdb::internal::{
-    CastContext, ColumnDefinition, Records, cast_array, end_of_last_record, oid_of,
-};
+use plaitdb::internal::{CastContext, ColumnDefinition, Records, cast_array, file_error, oid_of};
 use plaitdb::{Error, Result, ScalarValue, SqlState};
 
 use super::copy_out::ESCAPES;
@@ -50,7 +48,7 @@ impl<'a> RowReader<'a> {
             format => {
                 let end = match format {
                     _ if is_last || self.has_ended => Some(data.len()),
-                    Format::Csv => end_of_last_record(data, &self.request.options),
+                    Format::Csv => self.request.options.syntax().end_of_last_record(data),
                     _ => (0..data.len())
                         .rfind(|at| is_line_end(data, *at))
                         .map(|at| at + 1),
@@ -122,8 +120,9 @@ impl<'a> RowReader<'a> {
             fields.clear();
             let length = match request.format {
                 Format::Csv => {
-                    let mut records = Records::new(text, &request.options);
-                    records.read(&mut fields).map(|_| records.offset())
+                    let mut records = Records::new(text, request.options.syntax());
+                    let read = records.read_fields(&request.options.null, &mut fields);
+                    read.map(|_| records.offset()).map_err(file_error)
                 }
                 _ => read_text_line(text, request, &mut fields),
             };

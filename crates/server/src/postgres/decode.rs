@@ -13,6 +13,8 @@ use super::numeric;
 use super::wire::utf8;
 
 const OID_OID: u32 = 26;
+/// What the binary form has before the text.
+pub(super) const JSONB_VERSION: u8 = 1;
 
 pub(super) fn parameter(
     bytes: Option<&[u8]>,
@@ -111,16 +113,20 @@ pub(super) fn from_binary(bytes: &[u8], oid: u32) -> Result<ScalarValue> {
         Some(SqlType::Real) => f32::from_be_bytes(exactly(bytes)?).into(),
         Some(SqlType::Double) => f64::from_be_bytes(exactly(bytes)?).into(),
         Some(SqlType::Numeric) => numeric::text_of_binary(bytes).ok_or_else(malformed)?.into(),
-        Some(SqlType::Text) => utf8(bytes)?.into(),
+        Some(SqlType::Text | SqlType::Json) => utf8(bytes)?.into(),
+        Some(SqlType::Jsonb) => {
+            utf8(bytes.strip_prefix(&[JSONB_VERSION]).ok_or_else(malformed)?)?.into()
+        }
         Some(SqlType::Bytea) => ScalarValue::BinaryView(Some(bytes.to_vec())),
         Some(SqlType::Uuid) => {
             ScalarValue::FixedSizeBinary(16, Some(exactly::<16>(bytes)?.to_vec()))
         }
-        Some(SqlType::Date) => ScalarValue::Date32(Some(
-            i32::from_be_bytes(exactly(bytes)?)
-                .checked_add(EPOCH_DAYS)
-                .ok_or_else(out_of_range)?,
-        )),
+        Some(SqlType::Date) => {
+            ScalarValue::Date32(Some(match i32::from_be_bytes(exactly(bytes)?) {
+                infinite @ (i32::MIN | i32::MAX) => infinite,
+                days => days.checked_add(EPOCH_DAYS).ok_or_else(out_of_range)?,
+            }))
+        }
         Some(SqlType::Time(_)) => ScalarValue::Time64Microsecond(Some(
             Some(long()?)
                 .filter(|time| (0..=86_400_000_000).contains(time))
@@ -133,11 +139,12 @@ pub(super) fn from_binary(bytes: &[u8], oid: u32) -> Result<ScalarValue> {
                 None
             };
             ScalarValue::TimestampMicrosecond(
-                Some(
-                    long()?
+                Some(match long()? {
+                    infinite @ (i64::MIN | i64::MAX) => infinite,
+                    moment => moment
                         .checked_add(EPOCH_MICROSECONDS)
                         .ok_or_else(out_of_range)?,
-                ),
+                }),
                 zone,
             )
         }

@@ -118,13 +118,22 @@ fn binary_writer(values: &ArrayRef, sql_type: &SqlType) -> Result<Option<WriteBi
         SqlType::BigInt => primitive::<Int64Type>(held()?, BufMut::put_i64),
         SqlType::Real => primitive::<Float32Type>(held()?, BufMut::put_f32),
         SqlType::Double => primitive::<Float64Type>(held()?, BufMut::put_f64),
+        // The greatest and the least number are the infinities, here as there.
         SqlType::Date => primitive::<Date32Type>(held()?, |out, days| {
-            out.put_i32(days.saturating_sub(EPOCH_DAYS))
+            out.put_i32(if days == i32::MAX {
+                days
+            } else {
+                days.saturating_sub(EPOCH_DAYS)
+            })
         }),
         SqlType::Time(_) => primitive::<Time64MicrosecondType>(held()?, BufMut::put_i64),
         SqlType::Timestamp(_) | SqlType::TimestampTz(_) => {
             primitive::<TimestampMicrosecondType>(held()?, |out, moment| {
-                out.put_i64(moment.saturating_sub(EPOCH_MICROSECONDS))
+                out.put_i64(if moment == i64::MAX {
+                    moment
+                } else {
+                    moment.saturating_sub(EPOCH_MICROSECONDS)
+                })
             })
         }
         SqlType::Interval => primitive::<IntervalMonthDayNanoType>(held()?, |out, interval| {
@@ -149,6 +158,14 @@ fn binary_writer(values: &ArrayRef, sql_type: &SqlType) -> Result<Option<WriteBi
             Box::new(move |row, out, scratch| {
                 text.text(row, scratch)
                     .map(|text| numeric::put_binary(out, text.unwrap_or_default()))
+            })
+        }
+        SqlType::Jsonb => {
+            let text = Encoder::new(values, sql_type, false)?;
+            Box::new(move |row, out, scratch| {
+                out.push(super::decode::JSONB_VERSION);
+                text.text(row, scratch)
+                    .map(|text| out.extend_from_slice(text.unwrap_or_default().as_bytes()))
             })
         }
         SqlType::List(item) if !matches!(**item, SqlType::List(_)) => list_writer(values, item)?,

@@ -5,7 +5,7 @@ use std::io::Write;
 use bytes::BufMut;
 use plaitdb::datafusion::arrow::array::RecordBatch;
 use plaitdb::internal::{
-    CastContext, Column, JSON_OID, cast_array, oid_of, take_warnings, type_length, type_modifier,
+    CastContext, Column, cast_array, oid_of, take_warnings, type_length, type_modifier,
 };
 use plaitdb::{Completion, Result, Rows, SqlState, TransactionStatus};
 
@@ -48,14 +48,6 @@ impl Formats {
     }
 }
 
-fn oid_in(column: &Column) -> u32 {
-    if column.is_json {
-        JSON_OID
-    } else {
-        oid_of(&column.sql_type)
-    }
-}
-
 pub(super) fn describe_columns(
     wire: &mut Wire,
     columns: Option<&[Column]>,
@@ -71,7 +63,7 @@ pub(super) fn describe_columns(
             put_text(out, &column.name);
             // Its table and its number there, which are left unsaid.
             out.put_bytes(0, 6);
-            out.put_u32(oid_in(column));
+            out.put_u32(oid_of(&column.sql_type));
             out.put_i16(type_length(&column.sql_type));
             out.put_i32(type_modifier(&column.sql_type));
             out.put_i16(formats.is_binary(position).into());
@@ -107,10 +99,9 @@ impl Output {
         formats.check(columns.len())?;
         column_count(&columns)?;
         if let Some((promised, is_current)) = promise {
-            converted
-                .extend((0..columns.len().min(promised.len())).filter(|position| {
-                    oid_in(&columns[*position]) != oid_in(&promised[*position])
-                }));
+            converted.extend((0..columns.len().min(promised.len())).filter(|position| {
+                oid_of(&columns[*position].sql_type) != oid_of(&promised[*position].sql_type)
+            }));
             let are_renamed = || {
                 columns
                     .iter()

@@ -6,6 +6,7 @@
 
 mod fetch;
 mod heap_reader;
+mod image;
 mod index;
 mod morsel;
 mod sample;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 
 pub use fetch::Fetched;
 pub(crate) use heap_reader::HeapReader;
+pub use image::{ImageReader, SegmentImage};
 pub use index::{EntryVisitor, KeyRange};
 pub use morsel::{Morsel, MorselReader};
 pub use sample::Sample;

@@ -59,12 +59,11 @@ impl Edit {
         })
     }
 
-    pub(crate) fn write(&self, storage: &mut Transaction) -> Result<(), Error> {
-        match self {
-            Self::AddSchema(name) => {
-                storage.put_catalog_entry(&key(SCHEMA_TAG, &[name]), &encode(name)?)
-            }
-            Self::RemoveSchema(name) => storage.delete_catalog_entry(&key(SCHEMA_TAG, &[name])),
+    /// Its key, and its value unless it is a removal.
+    pub(super) fn entry(&self) -> Result<(Vec<u8>, Option<Vec<u8>>), Error> {
+        Ok(match self {
+            Self::AddSchema(name) => (key(SCHEMA_TAG, &[name]), Some(encode(name)?)),
+            Self::RemoveSchema(name) => (key(SCHEMA_TAG, &[name]), None),
             Self::Put(relation) => {
                 let value = match relation {
                     Relation::Table(table) => encode(&table.stored)?,
@@ -72,21 +71,24 @@ impl Edit {
                     Relation::Sequence(sequence) => encode(sequence.as_ref())?,
                     Relation::Remote(remote) => encode(&(&remote.name.schema, &remote.table))?,
                 };
-                storage.put_catalog_entry(&relation_key(relation.kind(), relation.name()), &value)
+                (relation_key(relation.kind(), relation.name()), Some(value))
             }
-            Self::Remove(kind, name) => storage.delete_catalog_entry(&relation_key(*kind, name)),
-            Self::PutBlend(blend) => {
-                storage.put_catalog_entry(&blend_key(blend.name()), &encode(&blend.stored)?)
-            }
-            Self::RemoveBlend(name) => storage.delete_catalog_entry(&blend_key(name)),
-            Self::PutUser(user) => {
-                storage.put_catalog_entry(&key(USER_TAG, &[&user.name]), &encode(user)?)
-            }
-            Self::RemoveUser(name) => storage.delete_catalog_entry(&key(USER_TAG, &[name])),
+            Self::Remove(kind, name) => (relation_key(*kind, name), None),
+            Self::PutBlend(blend) => (blend_key(blend.name()), Some(encode(&blend.stored)?)),
+            Self::RemoveBlend(name) => (blend_key(name), None),
+            Self::PutUser(user) => (key(USER_TAG, &[&user.name]), Some(encode(user)?)),
+            Self::RemoveUser(name) => (key(USER_TAG, &[name]), None),
             Self::PutRights(object, rights) => {
-                storage.put_catalog_entry(&rights_key(object), &encode(&(object, rights))?)
+                (rights_key(object), Some(encode(&(object, rights))?))
             }
-            Self::RemoveRights(object) => storage.delete_catalog_entry(&rights_key(object)),
+            Self::RemoveRights(object) => (rights_key(object), None),
+        })
+    }
+
+    pub(crate) fn write(&self, storage: &mut Transaction) -> Result<(), Error> {
+        match self.entry()? {
+            (key, Some(value)) => storage.put_catalog_entry(&key, &value),
+            (key, None) => storage.delete_catalog_entry(&key),
         }
         .sql()
     }

@@ -75,6 +75,46 @@ impl Catalog {
         Ok(catalog)
     }
 
+    /// Its keys and values, less the temporary relations.
+    pub(crate) fn entries(&self) -> Result<Vec<(String, String)>, Error> {
+        let schemas = self.schemas.iter().cloned().map(Edit::AddSchema);
+        let relations = self
+            .relations()
+            .filter(|relation| !relation.name().is_temporary())
+            .cloned()
+            .map(Edit::Put);
+        let blends = self
+            .blends()
+            .filter(|blend| !blend.name().is_temporary())
+            .cloned()
+            .map(Edit::PutBlend);
+        let users = self.users().cloned().map(Edit::PutUser);
+        let rights = self
+            .rights
+            .iter()
+            .map(|(object, rights)| Edit::PutRights(object.clone(), rights.clone()));
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        let entry = |edit: Edit| {
+            edit.entry()
+                .map(|(key, value)| (text(&key), text(&value.unwrap_or_default())))
+        };
+        schemas
+            .chain(relations)
+            .chain(blends)
+            .chain(users)
+            .chain(rights)
+            .map(entry)
+            .collect()
+    }
+
+    pub fn from_entries(entries: &[(String, String)]) -> Result<Self, Error> {
+        let mut catalog = Self::default();
+        for (key, value) in entries {
+            catalog.apply(&Edit::read(key.as_bytes(), value.as_bytes())?);
+        }
+        Ok(catalog)
+    }
+
     /// The catalog that the store keeps in step with its commits.
     pub(crate) fn attached(attachment: Attachment) -> Arc<Self> {
         attachment.downcast().unwrap_or_default()

@@ -203,6 +203,10 @@ impl Writer<'_> {
 
     fn add_check(&mut self, table: &TableDefinition, check: Check) -> Step<()> {
         self.check_all_rows(table, &check)?;
+        self.save_check(table, check)
+    }
+
+    pub(super) fn save_check(&mut self, table: &TableDefinition, check: Check) -> Step<()> {
         let mut stored = table.stored.clone();
         stored.checks.push(check);
         // PostgreSQL tests them in the order of their names.

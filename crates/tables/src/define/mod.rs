@@ -4,6 +4,7 @@
 //! It shares the locks on the names that it comes to depend on.
 
 mod access;
+mod adoption;
 mod attachments;
 mod blends;
 mod columns;
@@ -25,6 +26,7 @@ use plaitdb_functions::SqlType;
 use serde::{Deserialize, Serialize};
 
 pub use access::{AccessChange, UserOptions};
+pub use adoption::Adoption;
 pub(crate) use constraints::are_alike_as_keys;
 pub use paths::{NewBlend, PathJoin};
 

@@ -39,6 +39,24 @@ impl Map {
     }
 }
 
+impl Map {
+    /// The map that an entry of a layout's tree is.
+    #[doc(hidden)]
+    pub fn from_entry(layout: MapLayout, key: &[u8], rest: &[u8]) -> Result<Self, Error> {
+        let encoded = split(parts_of(layout), key)?;
+        let start = if layout == MapLayout::ByRowAndValue {
+            Keys::bytes_of(encoded[Value as usize])
+        } else {
+            Cow::default()
+        };
+        MapRef {
+            encoded,
+            value: &[&start, rest].concat(),
+        }
+        .to_map()
+    }
+}
+
 /// Its number is its column in the table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Part {

@@ -118,6 +118,9 @@ fn perform(statement: &Statement, errands: &mut Errands, operation: Operation) -
                 .write_on_this_thread(true, |writer| writer.mirror(stored))
                 .map(nothing)
         }
+        Operation::Image(table, piece) => {
+            Ok(encode(&ByteBuf::from(statement.image_piece(table, piece)?)))
+        }
         Operation::Task { .. } => Err(panicked().into()),
     }
 }

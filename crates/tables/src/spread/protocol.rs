@@ -120,6 +120,8 @@ pub(crate) enum Operation {
     },
     /// Makes a table agree with its entry in the catalog, which is given as JSON.
     Mirror(String),
+    /// A piece of a backup.
+    Image(TableId, crate::image::Piece),
 }
 
 /// Rows are known by their ids on the worker.
@@ -219,7 +221,7 @@ impl Operation {
     pub(crate) fn is_quick(&self) -> bool {
         match self {
             Self::Task { .. } => true,
-            Self::Mirror(_) => false,
+            Self::Mirror(_) | Self::Image(..) => false,
             Self::Read { may_wait, .. }
             | Self::ReadBlend { may_wait, .. }
             | Self::LockRow { may_wait, .. }
@@ -306,7 +308,7 @@ impl Columns {
 }
 
 /// Only types that always can be encoded are. Were one not, its empty message would fail to decode.
-pub fn encode(message: &impl Serialize) -> Vec<u8> {
+pub fn encode<T: Serialize>(message: &T) -> Vec<u8> {
     postcard::to_allocvec(message).unwrap_or_default()
 }
 

@@ -4,6 +4,7 @@ use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast;
 use plaitdb_functions::normalize_identifier;
+pub use plaitdb_functions::quote_identifier;
 use plaitdb_tables::{
     Catalog, Check, IndexDefinition, IndexKind, ReferentialAction, RelationName, Session,
     TableDefinition,
@@ -11,27 +12,7 @@ use plaitdb_tables::{
 
 use crate::sql::parse_expr;
 
-const RESERVED_WORDS: &str = "all analyse analyze and any array as asc asymmetric authorization between binary both case cast \
-    check collate column constraint create cross current_date current_role current_time current_timestamp current_user default \
-    deferrable desc distinct do else end except false fetch for foreign from full grant group having ilike in initially inner \
-    intersect into is join lateral leading left like limit localtime localtimestamp natural not null offset on only or order outer \
-    placing primary references returning right select session_user similar some symmetric table then to trailing true union unique \
-    user using variadic when where window with";
-
-/// In quotes only if it needs them.
-pub fn quote_identifier(name: &str) -> String {
-    let is_plain = name.starts_with(|first: char| first.is_ascii_lowercase() || first == '_')
-        && name
-            .bytes()
-            .all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'_')
-        && RESERVED_WORDS.split(' ').all(|word| word != name);
-    match is_plain {
-        true => name.to_owned(),
-        false => format!("\"{}\"", name.replace('"', "\"\"")),
-    }
-}
-
-pub(super) fn qualified_name(name: &RelationName) -> String {
+pub(crate) fn qualified_name(name: &RelationName) -> String {
     format!(
         "{}.{}",
         quote_identifier(&name.schema),
@@ -51,14 +32,14 @@ pub(super) fn visible_name(session: &Session, catalog: &Catalog, name: &Relation
     }
 }
 
-pub(super) fn column_list(table: &TableDefinition, positions: &[usize]) -> String {
+pub(crate) fn column_list(table: &TableDefinition, positions: &[usize]) -> String {
     let names = positions
         .iter()
         .map(|position| quote_identifier(&table.columns()[*position].name));
     names.collect::<Vec<_>>().join(", ")
 }
 
-pub(super) fn index_definition(
+pub(crate) fn index_definition(
     table: &TableDefinition,
     table_name: &str,
     index: &IndexDefinition,
@@ -104,6 +85,18 @@ pub(super) fn constraint_definition(
     table: &TableDefinition,
     name: &str,
 ) -> Option<String> {
+    constraint_text(catalog, table, name, &|parent| {
+        visible_name(session, catalog, parent)
+    })
+}
+
+/// `spell` names the parent of a foreign key.
+pub(crate) fn constraint_text(
+    catalog: &Catalog,
+    table: &TableDefinition,
+    name: &str,
+    spell: &dyn Fn(&RelationName) -> String,
+) -> Option<String> {
     if let Some(index) = table
         .indexes()
         .iter()
@@ -124,7 +117,7 @@ pub(super) fn constraint_definition(
     let mut text = format!(
         "FOREIGN KEY ({}) REFERENCES {}({})",
         column_list(table, &key.columns),
-        visible_name(session, catalog, parent.name()),
+        spell(parent.name()),
         column_list(parent, &parent.index(key.parent_index())?.columns)
     );
     for (event, action) in [("UPDATE", key.on_update), ("DELETE", key.on_delete)] {

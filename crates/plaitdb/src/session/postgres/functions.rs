@@ -3,13 +3,12 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, StringViewArray, StructArray};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{ScalarValue, TableReference};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{ScalarUDF, Volatility};
-use plaitdb_functions::SqlType::{self, BigInt, Boolean, Integer, List, Struct, Text};
-use plaitdb_functions::{JSON_FIELD, TextFormatter, is_json};
+use plaitdb_functions::SqlType::{self, BigInt, Boolean, Integer, List, Text};
+
 use plaitdb_tables::{POSTGRES_SCHEMA, Privilege, Relation, RelationName, Securable};
 
 use super::definitions::{
@@ -174,21 +173,8 @@ fn declaration(name: &str) -> Option<(RangeInclusive<usize>, SqlType, Body)> {
             value(schema_name(call).map(|name| quote_identifier(&name)))
         }),
 
-        "quote_ident" => (1..=1, Text, |call| {
-            value(call.text(0).map(quote_identifier))
-        }),
-        "quote_literal" => (1..=1, Text, |call| {
-            value(
-                call.text(0)
-                    .map(|text| format!("'{}'", text.replace('\'', "''"))),
-            )
-        }),
         "like_escape" => (2..=2, Text, like_escape),
-        "json_build_object" => (
-            0..=usize::MAX,
-            Struct(vec![(JSON_FIELD.to_owned(), Text)]),
-            json_object,
-        ),
+
         _ => return None,
     })
 }
@@ -366,39 +352,4 @@ fn like_escape(call: &Call) -> Found {
         }
     }
     value(Some(respelled))
-}
-
-fn json_object(call: &Call) -> Found {
-    let text = |value: &ScalarValue| TextFormatter::new(&value.to_array()?)?.text(0);
-    let mut members = Vec::new();
-    for pair in call.arguments.chunks(2) {
-        let (Some(key), [_, member]) = (text(&pair[0])?, pair) else {
-            return Err(SqlState::INVALID_PARAMETER_VALUE
-                .error("json_build_object needs pairs of a key that is not null and a value"));
-        };
-        let written = match (text(member)?, member.data_type()) {
-            (None, _) => "null".to_owned(),
-            (Some(text), DataType::Boolean) => (text == "t").to_string(),
-            (Some(text), kind)
-                if is_json(&kind)
-                    || (kind.is_numeric() && text.parse().is_ok_and(f64::is_finite)) =>
-            {
-                text
-            }
-            (_, kind) if kind.is_nested() => {
-                return Err(crate::sql::unsupported(
-                    "a list or struct in json_build_object",
-                ));
-            }
-            (Some(text), _) => serde_json::Value::from(text).to_string(),
-        };
-        members.push(format!("{} : {written}", serde_json::Value::from(key)));
-    }
-    let text: ArrayRef = Arc::new(StringViewArray::from(vec![format!(
-        "{{{}}}",
-        members.join(", ")
-    )]));
-    Ok(Some(ScalarValue::Struct(Arc::new(StructArray::try_from(
-        vec![(JSON_FIELD, text)],
-    )?))))
 }

@@ -1,6 +1,6 @@
 //! As much of PostgreSQL's `pg_catalog` as its clients read, made from Plait's catalog on each use.
 
-mod definitions;
+pub(crate) mod definitions;
 mod functions;
 mod objects;
 mod rows;
@@ -14,4 +14,4 @@ pub(super) use objects::Objects;
 pub(super) use tables::table;
 pub(crate) use tables::{is_always_empty, is_table};
 pub(crate) use types::short_name;
-pub use types::{JSON_OID, oid_of, type_length, type_modifier, type_with_oid};
+pub use types::{oid_of, type_length, type_modifier, type_with_oid};

@@ -2,7 +2,6 @@
 
 use plaitdb_functions::SqlType::{self, *};
 
-pub const JSON_OID: u32 = 114;
 /// A type modifier counts the header of a value in.
 const HEADER_BYTES: i32 = 4;
 
@@ -35,8 +34,8 @@ const fn known(
     }
 }
 
-/// Plait's own come first. The last four only arrive as parameters or come out of `pg_catalog`.
-pub(super) static TYPES: [PostgresType; 21] = [
+/// Plait's own come first. The last three only arrive as parameters or come out of `pg_catalog`.
+pub(super) static TYPES: [PostgresType; 22] = [
     known(16, 1000, "bool", 1, 'B', Boolean),
     known(17, 1001, "bytea", -1, 'U', Bytea),
     known(20, 1016, "int8", 8, 'N', BigInt),
@@ -54,10 +53,11 @@ pub(super) static TYPES: [PostgresType; 21] = [
     known(1186, 1187, "interval", 16, 'T', Interval),
     known(1700, 1231, "numeric", -1, 'N', Numeric),
     known(2950, 2951, "uuid", 16, 'U', Uuid),
+    known(114, 199, "json", -1, 'U', Json),
+    known(3802, 3807, "jsonb", -1, 'U', Jsonb),
     known(18, 1002, "char", 1, 'Z', Text),
     known(19, 1003, "name", 64, 'S', Text),
     known(26, 1028, "oid", 4, 'N', BigInt),
-    known(JSON_OID, 199, "json", -1, 'U', Text),
 ];
 
 /// That of its innermost items. A struct passes as text.

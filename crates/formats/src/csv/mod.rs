@@ -1,0 +1,9 @@
+//! Delimited text.
+
+mod detect;
+mod layout;
+mod records;
+
+pub(crate) use detect::{Expected, detect};
+pub(crate) use layout::Layout;
+pub use records::{Records, Syntax};

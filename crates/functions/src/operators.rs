@@ -1,0 +1,112 @@
+//! Plans the operators on times, JSON and arrays as calls of functions.
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::{DFSchema, Result};
+use datafusion::functions::core::named_struct;
+use datafusion::functions_nested::expr_fn::array_has_any;
+use datafusion::logical_expr::planner::{PlannerResult, RawBinaryExpr};
+use datafusion::logical_expr::{Expr, ExprSchemable, lit};
+use datafusion::sql::sqlparser::ast::BinaryOperator;
+
+use crate::cast::cast_expr;
+use crate::disguise::{is_disguised, is_jsonb};
+use crate::planner::type_quoted;
+use crate::{SqlState, SqlType, library};
+
+/// Follows a name that may be that of a table, and then stands for its whole row.
+pub const WHOLE_ROW_OPERATOR: &str = "$row";
+
+fn whole_row(name: Expr, schema: &DFSchema) -> Expr {
+    let Expr::Column(column) = &name else {
+        return name;
+    };
+    let own = schema.columns().into_iter().filter(|own| {
+        own.relation
+            .as_ref()
+            .is_some_and(|table| table.table() == column.name)
+    });
+    let members: Vec<_> = own
+        .flat_map(|own| [lit(own.name.as_str()), Expr::Column(own)])
+        .collect();
+    if members.is_empty() || schema.has_column(column) {
+        name
+    } else {
+        named_struct().call(members)
+    }
+}
+
+pub(crate) fn plan(
+    RawBinaryExpr {
+        op,
+        mut left,
+        mut right,
+    }: RawBinaryExpr,
+    schema: &DFSchema,
+) -> Result<PlannerResult<RawBinaryExpr>> {
+    use BinaryOperator::*;
+    let planned = |name: &str, left, right| {
+        Ok(PlannerResult::Planned(library::call(
+            name,
+            vec![left, right],
+        )))
+    };
+    match &op {
+        Custom(name) if name == WHOLE_ROW_OPERATOR => {
+            return Ok(PlannerResult::Planned(whole_row(left, schema)));
+        }
+        Arrow | LongArrow | HashArrow | HashLongArrow | HashMinus | Question | QuestionAnd
+        | QuestionPipe => return planned(&format!("operator{op}"), left, right),
+        BitwiseXor => return planned("power", left, right),
+        AtAt => {
+            return SqlState::FEATURE_NOT_SUPPORTED
+                .fail("full-text search and JSON paths (@@) are not supported");
+        }
+        Plus | Minus | Multiply | Divide | StringConcat | AtArrow | ArrowAt | PGOverlap => {}
+        _ => return Ok(PlannerResult::Original(RawBinaryExpr { op, left, right })),
+    }
+    let types = [&left, &right].map(|operand| operand.get_type(schema).unwrap_or(DataType::Null));
+    let is_any = |test: fn(&DataType) -> bool| types.iter().any(test);
+    match op {
+        // DataFusion adds days to dates.
+        Plus | Minus | Multiply | Divide
+            if (is_any(DataType::is_temporal) || is_any(is_jsonb))
+                && (library::takes(&format!("operator{op}"), &types)
+                    || !is_any(DataType::is_integer)
+                    || !types.contains(&DataType::Date32)) =>
+        {
+            // As in PostgreSQL, what is subtracted is taken for the same type if it can be.
+            if op == Minus && types[0].is_temporal() {
+                right = type_quoted(right, &types[0]);
+            }
+            return planned(&format!("operator{op}"), left, right);
+        }
+        StringConcat | AtArrow | ArrowAt
+            if is_any(is_jsonb) && library::takes(&format!("operator{op}"), &types) =>
+        {
+            return planned(&format!("operator{op}"), left, right);
+        }
+        StringConcat | AtArrow | ArrowAt | PGOverlap
+            if is_any(|data_type| matches!(data_type, DataType::List(_))) =>
+        {
+            let is_list_text = |operand: &Expr| matches!(operand, Expr::Literal(text, _) if text.try_as_str().flatten().is_some_and(|text| text.starts_with('{')));
+            left = if is_list_text(&left) {
+                type_quoted(left, &types[1])
+            } else {
+                left
+            };
+            right = if is_list_text(&right) {
+                type_quoted(right, &types[0])
+            } else {
+                right
+            };
+            if op == PGOverlap {
+                return Ok(PlannerResult::Planned(array_has_any(left, right)));
+            }
+        }
+        StringConcat if is_any(is_disguised) || types.contains(&SqlType::Uuid.arrow()) => {
+            [left, right] = [left, right].map(|operand| cast_expr(operand, &SqlType::Text))
+        }
+        _ => {}
+    }
+    Ok(PlannerResult::Original(RawBinaryExpr { op, left, right }))
+}
