@@ -288,3 +288,55 @@ fn records_round_trip_and_garbled_ones_cause_no_panic() {
         }
     }
 }
+
+/// Checksums keep such records from the decoder, unless whoever wrote them was wrong.
+#[test]
+fn damaged_records_decode_and_apply_or_are_refused() {
+    use super::record::{Action, Record, Undo, encode};
+    use crate::column::testing::damage;
+    use crate::page::{Cell, Chain, Edit, Page, PageId, PageKind, Value};
+    use rand::prelude::*;
+
+    let cells = [b"key 1", b"key 2"].map(|key| Cell::new(key, Value::inline(b"value")));
+    let page = Page::node(PageKind::Leaf, PageId::NONE, &cells).unwrap();
+    let chains = vec![(
+        crate::FileId(3),
+        Chain {
+            first: PageId(4),
+            last: PageId(9),
+            value_bytes: 40_000,
+        },
+    )];
+    let restore = Undo::Restore {
+        key: b"key 1",
+        old: Some(Value::inline(b"old")),
+    };
+    let actions = [
+        Action::Structure,
+        Action::Change(restore),
+        Action::Commit(chains.clone()),
+        Action::Prepare(7, chains),
+    ];
+    let (edits, mut bytes) = ([(PageId(1), Edit::image(&page))], Vec::new());
+    for (seed, action) in (0..20_000).zip(actions.iter().cycle()) {
+        encode(
+            &mut bytes,
+            super::TxnId(seed),
+            super::Lsn(seed),
+            action,
+            crate::FileId(3),
+            &edits,
+        );
+        assert_eq!(Record::decode(&bytes).unwrap().action, *action);
+        damage(&mut StdRng::seed_from_u64(seed), &mut bytes);
+        for (_, edit) in Record::decode(&bytes)
+            .into_iter()
+            .flat_map(|record| record.edits)
+        {
+            let mut edited = page.clone();
+            if edit.apply(&mut edited).is_some() && edited.kind() == Some(PageKind::Leaf) {
+                assert_eq!(edited.cells().len(), edited.count());
+            }
+        }
+    }
+}

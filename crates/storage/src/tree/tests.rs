@@ -372,3 +372,33 @@ fn a_prefix_scan_visits_just_its_keys() {
         assert!(found.iter().eq(expected), "{prefix:?}: {found:?}");
     }
 }
+
+#[test]
+fn a_damaged_page_with_a_good_checksum_is_refused_or_safe_to_use() {
+    use crate::page::{Cell, Page, PageId, PageKind, Value};
+    use rand::prelude::*;
+
+    let keys: Vec<_> = (0..300)
+        .map(|number| format!("key {number:04}").into_bytes())
+        .collect();
+    let cells: Vec<_> = keys
+        .iter()
+        .map(|key| Cell::new(key, Value::inline(&key[4..8])))
+        .collect();
+    let (file, mut refused) = (crate::FileId(3), 0);
+    for (seed, kind) in (0..5000).zip([PageKind::Leaf, PageKind::Interior].into_iter().cycle()) {
+        let (mut page, mut sealed) = (Page::node(kind, PageId(2), &cells).unwrap(), Vec::new());
+        let mut bytes = page.bytes().to_vec();
+        crate::column::testing::damage(&mut StdRng::seed_from_u64(seed), &mut bytes);
+        page.bytes_mut()[..bytes.len()].copy_from_slice(&bytes);
+        page.seal_into(file, PageId::ROOT, &mut sealed);
+        page.bytes_mut().copy_from_slice(&sealed);
+        if page.verify(file, PageId::ROOT, "file".as_ref()).is_err() {
+            refused += 1;
+        } else if page.kind() == Some(kind) {
+            assert_eq!(page.cells().len(), page.count());
+            assert!(page.search(&keys[150]).unwrap_or_else(|slot| slot) <= page.count());
+        }
+    }
+    assert!(refused > 100);
+}
