@@ -6,6 +6,7 @@ on this directory with:
 PLAIT_BIN               The plait program.
 NODE_PATH               DIR/node_modules.
 PLAIT_POSTGRES_BIN      PostgreSQL 15's programs, if they are not where Debian puts them.
+PLAIT_WEED_BIN          SeaweedFS's program, for the tests on S3.
 PLAIT_TRANSFER_SECONDS  How long money is transferred; 6 by default.
 PLAIT_TEST_ORACLE=1     Puts PostgreSQL in Plait's place, to check the tests' own expectations.
 

@@ -95,6 +95,7 @@ def test_strangers_are_kept_out(cluster, tmp_path):
 def test_a_dead_worker_is_named_and_the_rest_goes_on(cluster, how):
     with cluster.connect() as db, cluster.connect() as caught:
         alive, lost = key_on(db, 1), key_on(db, 2)
+        db.execute("CREATE TABLE notes (n integer) DISTRIBUTED RANDOMLY")
         caught.execute("BEGIN")
         caught.execute("UPDATE accounts SET balance = 0 WHERE id IN (%s, %s)", [alive, lost])
         cluster.workers[1].process.send_signal(how)
@@ -108,6 +109,8 @@ def test_a_dead_worker_is_named_and_the_rest_goes_on(cluster, how):
             "down",
         ]
         assert value(db, f"{SUM} WHERE id = {alive}") == 1000
+        for number in range(10):
+            db.execute("INSERT INTO notes VALUES (%s)", [number])
 
         if how == signal.SIGKILL:
             cluster.workers[1].stop()
@@ -117,6 +120,7 @@ def test_a_dead_worker_is_named_and_the_rest_goes_on(cluster, how):
         with pytest.raises(psycopg.errors.ConnectionFailure, match="worker 2"):
             caught.execute("COMMIT")
         assert db.execute("UPDATE accounts SET balance = balance").rowcount == 100
+        assert value(db, "SELECT count(*) FROM notes") == 10
         assert value(db, SUM) == TOTAL
 
 
