@@ -120,6 +120,15 @@ impl Inference {
                         self.learn(item, Some(*known));
                     }
                 }
+                ("operator+", [left, right]) => {
+                    self.operation(Operator::Plus, [left, right], schema)
+                }
+                ("operator-", [left, right]) if type_of(left, schema) != Some(SqlType::Jsonb) => {
+                    self.operation(Operator::Minus, [left, right], schema)
+                }
+                ("operator*" | "operator/", [left, right]) => {
+                    self.operation(Operator::Multiply, [left, right], schema)
+                }
                 (name, all) if FUNCTIONS_OF_ONE_TYPE.contains(&name) => self.unify(all, schema),
                 _ => {}
             },
