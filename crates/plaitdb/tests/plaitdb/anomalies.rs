@@ -227,6 +227,7 @@ async fn play(database: &Database, setting: &str, level: &str, steps: &[Step]) -
     for (who, sql, ..) in steps {
         turns.take(*who, sql).await;
     }
+    turns.finish().await;
     turns
 }
 

@@ -85,6 +85,16 @@ impl Turns {
         }
     }
 
+    /// A deadlock between workers is found a moment after it arises.
+    pub async fn finish(&mut self) {
+        let started = Instant::now();
+        while self.finished.len() < self.turns.len() && started.elapsed() < Duration::from_secs(10)
+        {
+            self.advance().await;
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+
     async fn advance(&mut self) -> bool {
         let mut order: Vec<usize> = (0..self.parties.len()).collect();
         // What ends a wait is a later turn than the one that waited.
