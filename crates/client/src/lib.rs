@@ -23,6 +23,7 @@ pub use monitor::Monitor;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::batches::{encoded, portable, portable_field};
+    pub use crate::import::quoted_table;
     pub use crate::link::{Host, Link};
     pub use crate::protocol::{
         CANCEL_ACTION, DIRECTORY_HEADER, HANDLE_BYTES, RUN_TICKET, describe_outcome, status_of,

@@ -14,7 +14,7 @@ use crate::aggregate::AggregateFunction;
 use crate::arrow_stream::Rows;
 use crate::cursor::Cursor;
 use crate::errors::{Fallible, guarded, refuse};
-use crate::frames::{Frame, quoted};
+use crate::frames::Frame;
 use crate::function::{Definition, Routine, ScalarFunction};
 use crate::memory::SharedMemory;
 use crate::placeholders::Statements;
@@ -236,7 +236,7 @@ impl Connection {
 
     #[staticmethod]
     fn _quoted(name: &str) -> String {
-        quoted(name)
+        plaitdb_client::internal::quoted_table(name)
     }
 
     #[pyo3(signature = (sql, parameters=None))]

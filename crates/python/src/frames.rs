@@ -5,9 +5,8 @@ use std::sync::Arc;
 use plaitdb::datafusion::arrow::array::{RecordBatch, RecordBatchReader};
 use plaitdb::datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
 use plaitdb::datafusion::arrow::ffi_stream::{ArrowArrayStreamReader, FFI_ArrowArrayStream};
-use plaitdb::datafusion::common::TableReference;
 use plaitdb::datafusion::datasource::MemTable;
-use plaitdb::internal::{column_declarations, quote_identifier, register_table};
+use plaitdb::internal::{column_declarations, register_table};
 use plaitdb::{Error, SqlState};
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
@@ -28,16 +27,6 @@ pub(crate) struct Frame {
 
 fn unreadable(cause: impl std::fmt::Display) -> Error {
     SqlState::DATA_EXCEPTION.error(format!("the frame cannot be read: {cause}"))
-}
-
-/// A name as SQL would read it or, where SQL could not, as it stands.
-pub(crate) fn quoted(name: &str) -> String {
-    let parts = TableReference::parse_str(name).to_vec();
-    parts
-        .iter()
-        .map(|part| quote_identifier(part))
-        .collect::<Vec<_>>()
-        .join(".")
 }
 
 /// So that a time has the same date and hour as when it is stored.
@@ -130,7 +119,10 @@ impl Frame {
         name: &str,
         creation: Option<&str>,
     ) -> Fallible<u64> {
-        let (name, schema) = (quoted(name), self.schema.clone());
+        let (name, schema) = (
+            plaitdb_client::internal::quoted_table(name),
+            self.schema.clone(),
+        );
         let definition = creation
             .map(|start| {
                 Fallible::Ok(format!(

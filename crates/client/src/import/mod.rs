@@ -111,7 +111,8 @@ fn table_for(pattern: &str) -> Result<String> {
     }
 }
 
-fn quoted_table(name: &str) -> String {
+/// A name as SQL would read it or, where SQL could not, as it stands.
+pub fn quoted_table(name: &str) -> String {
     let parts = TableReference::parse_str(name).to_vec();
     parts
         .iter()
