@@ -37,6 +37,8 @@ fn scalar(known: &Type, modifier: i32) -> Option<(SqlType, Reading)> {
         Type::BPCHAR => {
             return Some((length.map_or(SqlType::Text, SqlType::Char), Reading::AsText));
         }
+        Type::JSON => return Some((SqlType::Json, Reading::AsText)),
+        Type::JSONB => return Some((SqlType::Jsonb, Reading::AsText)),
         Type::OID => return Some((SqlType::BigInt, Reading::AsBigInt)),
         Type::INET => return Some((SqlType::Text, Reading::AsAddress)),
         Type::BOOL => SqlType::Boolean,

@@ -1,10 +1,10 @@
-//! Gathers the messages of a binary COPY, each of which has one row, and finds their fields.
+//! Gathers the messages of a binary COPY, each of which has one row, into a batch.
 
 use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::SchemaRef;
 use plaitdb_functions::Error;
 
-use super::decode::{Field, decode};
+use super::decode::Column;
 
 /// With no flags and no extension.
 const HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
@@ -23,26 +23,29 @@ enum State {
 
 pub(super) struct Block {
     state: State,
-    bytes: Vec<u8>,
-    /// For each column.
-    fields: Vec<Vec<Field>>,
+    bytes: usize,
+    columns: Vec<Column>,
     rows: usize,
     most_rows: usize,
 }
 
 impl Block {
-    pub(super) fn new(columns: usize, most_rows: usize) -> Self {
+    pub(super) fn new(schema: &SchemaRef, most_rows: usize) -> Self {
         Self {
             state: State::BeforeHeader,
-            bytes: Vec::new(),
-            fields: vec![Vec::new(); columns],
+            bytes: 0,
+            columns: schema
+                .fields()
+                .iter()
+                .map(|field| Column::new(field.data_type(), 0, 0))
+                .collect(),
             rows: 0,
             most_rows: most_rows.max(1),
         }
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.rows == self.most_rows || self.bytes.len() >= ENOUGH_BYTES || self.is_malformed()
+        self.rows == self.most_rows || self.bytes >= ENOUGH_BYTES || self.is_malformed()
     }
 
     pub(super) fn is_malformed(&self) -> bool {
@@ -54,7 +57,7 @@ impl Block {
     }
 
     pub(super) fn received(&self) -> [u64; 2] {
-        [self.rows, self.bytes.len() + self.rows * FRAME_BYTES].map(|count| count as u64)
+        [self.rows, self.bytes + self.rows * FRAME_BYTES].map(|count| count as u64)
     }
 
     #[inline]
@@ -74,36 +77,33 @@ impl Block {
 
     #[inline]
     fn push_row(&mut self, row: &[u8]) -> Option<()> {
-        let end = u32::try_from(self.bytes.len() + row.len()).ok()?;
+        self.bytes += row.len();
+        i32::try_from(self.bytes).ok()?;
         let (count, mut rest) = row.split_first_chunk()?;
-        (usize::from(u16::from_be_bytes(*count)) == self.fields.len()).then_some(())?;
-        for fields in &mut self.fields {
-            let (length, after) = rest.split_first_chunk()?;
-            let length = i32::from_be_bytes(*length);
-            fields.push(Field {
-                start: end - after.len() as u32,
-                length,
-            });
-            rest = after.get(length.max(0) as usize..)?;
+        (usize::from(u16::from_be_bytes(*count)) == self.columns.len()).then_some(())?;
+        for column in &mut self.columns {
+            let length;
+            (length, rest) = rest.split_first_chunk()?;
+            match usize::try_from(i32::from_be_bytes(*length)) {
+                Ok(length) => column.push(rest.split_off(..length)?),
+                Err(_) => column.push_null(self.rows),
+            }
         }
-        self.bytes.extend_from_slice(row);
         self.rows += 1;
         rest.is_empty().then_some(())
     }
 
     pub(super) fn take(&mut self, schema: &SchemaRef) -> Result<RecordBatch, Error> {
         let columns = self
-            .fields
-            .iter()
+            .columns
+            .iter_mut()
             .zip(schema.fields())
-            .map(|(fields, column)| decode(&self.bytes, fields, column));
+            .map(|(column, field)| column.take(field, self.rows));
         let (columns, options) = (
             columns.collect::<Result<_, _>>()?,
             RecordBatchOptions::new().with_row_count(Some(self.rows)),
         );
-        self.fields.iter_mut().for_each(Vec::clear);
-        self.bytes.clear();
-        self.rows = 0;
+        (self.bytes, self.rows) = (0, 0);
         Ok(RecordBatch::try_new_with_options(
             schema.clone(),
             columns,

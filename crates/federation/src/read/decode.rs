@@ -1,33 +1,28 @@
-//! Turns one column of values in PostgreSQL's binary forms into an array. Nothing is rounded.
+//! Gathers one column of values in PostgreSQL's binary forms into an array. Nothing is rounded.
 
+use std::mem::replace;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, ArrowNativeTypeOp, BinaryViewBuilder, BooleanArray, FixedSizeBinaryArray,
-    NullBufferBuilder, PrimitiveArray,
+    ArrayRef, BinaryArray, BooleanArray, BooleanBufferBuilder, FixedSizeBinaryArray,
+    PrimitiveArray, StringArray,
 };
+use datafusion::arrow::buffer::{Buffer, NullBuffer, OffsetBuffer};
 use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{self, *};
+use datafusion::arrow::datatypes::*;
 use plaitdb_functions::{CastContext, Error, SqlState, SqlType, cast_array};
 use tokio_postgres::types::Type;
+
+use super::numeric::{short_unscaled, unscaled};
 
 /// From 1970 to 2000, where PostgreSQL counts from.
 const EPOCH_DAYS: i32 = 10_957;
 const EPOCH_MICROSECONDS: i64 = EPOCH_DAYS as i64 * 86_400_000_000;
-const POSITIVE: u16 = 0;
-const NEGATIVE: u16 = 0x4000;
-
-/// Where a value lies. NULL has a negative length.
-#[derive(Clone, Copy)]
-pub(super) struct Field {
-    pub start: u32,
-    pub length: i32,
-}
 
 /// Whether values of `data_type` are decoded from that of the server.
 pub(super) fn reads(sent: &Type, data_type: &DataType) -> bool {
     let expected = match data_type {
-        DataType::List(_) => Some("text"),
+        DataType::List(_) | DataType::Struct(_) => Some("text"),
         DataType::UInt64 => Some("int8"),
         other => crate::sql::type_name(other),
     };
@@ -39,171 +34,242 @@ pub(super) fn reads(sent: &Type, data_type: &DataType) -> bool {
         })
 }
 
-pub(super) fn decode(
-    bytes: &[u8],
-    fields: &[Field],
-    column: &datatypes::Field,
-) -> Result<ArrayRef, Error> {
-    let values = fields.iter().map(|field| {
-        usize::try_from(field.length)
-            .ok()
-            .map(|length| &bytes[field.start as usize..][..length])
-    });
-    let data_type = column.data_type();
-    let sql_type = SqlType::for_arrow(data_type)?;
-    let misfit = || {
-        let message = format!(
-            "column \"{}\" has a value that Plait's {sql_type} cannot hold",
-            column.name()
-        );
-        SqlState::DATA_EXCEPTION.error(message).with_detail("It may be NaN or infinite, a numeric without a precision that has over 17 decimals, or an array of several dimensions or with its own bounds. A view on the server can round it, or cast it to text.")
-    };
-    let array = array_of(values, data_type).ok_or_else(misfit)?;
-    match data_type {
-        // This finds days that are off the calendar, makes all NaNs one, and reads the text of arrays.
-        DataType::Date32
-        | DataType::Timestamp(_, _)
-        | DataType::Float32
-        | DataType::Float64
-        | DataType::List(_) => Ok(cast(
-            &cast_array(&array, &sql_type, CastContext::Explicit).map_err(|_| misfit())?,
-            data_type,
-        )?),
-        _ if array.data_type() == data_type => Ok(array),
-        _ => Ok(cast(&array, data_type)?),
-    }
+/// The common types are decoded as their rows arrive. The others are kept as bytes.
+enum Values {
+    Words(Vec<i32>),
+    Longs(Vec<i64>),
+    Decimals(Vec<i128>, i8),
+    Bytes { ends: Vec<i32>, bytes: Vec<u8> },
 }
 
-fn array_of<'a>(
-    values: impl ExactSizeIterator<Item = Option<&'a [u8]>>,
-    data_type: &DataType,
-) -> Option<ArrayRef> {
-    let long = |bytes: &[u8]| bytes.try_into().ok().map(i64::from_be_bytes);
-    let integer = |bytes: &[u8]| bytes.try_into().ok().map(i32::from_be_bytes);
-    match data_type {
-        DataType::Boolean => Some(Arc::new(BooleanArray::from_iter(
-            values.map(|value| value.map(|bytes| bytes != [0])),
-        ))),
-        DataType::Int16 => primitives::<Int16Type>(values, data_type, |bytes| {
-            bytes.try_into().ok().map(i16::from_be_bytes)
-        }),
-        DataType::Int32 => primitives::<Int32Type>(values, data_type, integer),
-        DataType::Int64 => primitives::<Int64Type>(values, data_type, long),
-        DataType::UInt64 => {
-            primitives::<UInt64Type>(values, data_type, |bytes| long(bytes)?.try_into().ok())
+pub(super) struct Column {
+    values: Values,
+    null_rows: Vec<usize>,
+    has_misfit: bool,
+}
+
+impl Column {
+    /// With room for as many values, and as many bytes of values without a fixed width.
+    pub(super) fn new(data_type: &DataType, rows: usize, bytes: usize) -> Self {
+        use DataType::*;
+        let values = match data_type {
+            Int32 | Float32 | Date32 => Values::Words(Vec::with_capacity(rows)),
+            Int64 | UInt64 | Float64 | Time64(_) | Timestamp(..) => {
+                Values::Longs(Vec::with_capacity(rows))
+            }
+            Decimal128(_, scale) => Values::Decimals(Vec::with_capacity(rows), *scale),
+            _ => {
+                let mut ends = Vec::with_capacity(rows + 1);
+                ends.push(0);
+                Values::Bytes {
+                    ends,
+                    bytes: Vec::with_capacity(bytes),
+                }
+            }
+        };
+        Self {
+            values,
+            null_rows: Vec::new(),
+            has_misfit: false,
         }
-        DataType::Float32 => primitives::<Float32Type>(values, data_type, |bytes| {
-            bytes.try_into().ok().map(f32::from_be_bytes)
-        }),
-        DataType::Float64 => primitives::<Float64Type>(values, data_type, |bytes| {
-            bytes.try_into().ok().map(f64::from_be_bytes)
-        }),
-        DataType::Decimal128(precision, scale) => {
-            decimals::<Decimal128Type>(values, data_type, *precision, *scale)
+    }
+
+    /// All values of a batch must take less than 2 GiB.
+    #[inline]
+    pub(super) fn push(&mut self, value: &[u8]) {
+        let pushed = match &mut self.values {
+            Values::Words(words) => integer(value).map(|word| words.push(word)),
+            Values::Longs(longs) => long(value).map(|long| longs.push(long)),
+            Values::Decimals(decimals, scale) => short_unscaled(value, *scale)
+                .map(i128::from)
+                .or_else(|| unscaled(value, *scale))
+                .map(|decimal| decimals.push(decimal)),
+            Values::Bytes { ends, bytes } => {
+                bytes.extend_from_slice(value);
+                ends.push(bytes.len() as i32);
+                Some(())
+            }
+        };
+        self.has_misfit |= pushed.is_none();
+    }
+
+    pub(super) fn push_null(&mut self, row: usize) {
+        self.null_rows.push(row);
+        match &mut self.values {
+            Values::Words(words) => words.push(0),
+            Values::Longs(longs) => longs.push(0),
+            Values::Decimals(decimals, _) => decimals.push(0),
+            Values::Bytes { ends, bytes } => ends.push(bytes.len() as i32),
         }
-        DataType::Decimal256(precision, scale) => {
-            decimals::<Decimal256Type>(values, data_type, *precision, *scale)
-        }
-        DataType::Date32 => primitives::<Date32Type>(values, data_type, |bytes| {
-            integer(bytes)?.checked_add(EPOCH_DAYS)
-        }),
-        DataType::Time64(TimeUnit::Microsecond) => {
-            primitives::<Time64MicrosecondType>(values, data_type, long)
-        }
-        DataType::Timestamp(TimeUnit::Microsecond, _) => {
-            primitives::<TimestampMicrosecondType>(values, data_type, |bytes| {
-                long(bytes)?.checked_add(EPOCH_MICROSECONDS)
-            })
-        }
-        DataType::Interval(IntervalUnit::MonthDayNano) => {
-            primitives::<IntervalMonthDayNanoType>(values, data_type, |bytes| {
-                Some(IntervalMonthDayNano::new(
-                    integer(bytes.get(12..)?)?,
-                    integer(&bytes[8..12])?,
-                    long(&bytes[..8])?.checked_mul(1000)?,
-                ))
-            })
-        }
-        DataType::FixedSizeBinary(size) => Some(Arc::new(
-            FixedSizeBinaryArray::try_from_sparse_iter_with_size(values, *size).ok()?,
-        )),
-        _ => {
-            let mut builder = BinaryViewBuilder::with_capacity(values.len());
-            values.for_each(|value| builder.append_option(value));
-            let is_binary = matches!(data_type, DataType::Binary | DataType::BinaryView);
-            Some(if is_binary {
-                Arc::new(builder.finish())
+    }
+
+    /// Leaves it empty, with room for a batch like this one.
+    pub(super) fn take(&mut self, field: &Field, rows: usize) -> Result<ArrayRef, Error> {
+        let (data_type, bytes) = (
+            field.data_type(),
+            if let Values::Bytes { bytes, .. } = &self.values {
+                bytes.len()
             } else {
-                Arc::new(builder.finish().to_string_view().ok()?)
-            })
+                0
+            },
+        );
+        let (full, sql_type) = (
+            replace(self, Self::new(data_type, rows, bytes + bytes / 16)),
+            SqlType::for_arrow(data_type)?,
+        );
+        let misfit = || {
+            let message = format!(
+                "column \"{}\" has a value that Plait's {sql_type} cannot hold",
+                field.name()
+            );
+            SqlState::DATA_EXCEPTION.error(message).with_detail("It may be a numeric that is NaN or infinite, or has no precision and over 17 decimals, or an array of several dimensions or with its own bounds. A view on the server can round it, or cast it to text.")
+        };
+        let array = full.into_array(data_type, rows).ok_or_else(misfit)?;
+        let array = match data_type {
+            // This finds days that are off the calendar, makes all NaNs one, and reads the text of arrays and JSON.
+            DataType::Date32
+            | DataType::Timestamp(..)
+            | DataType::Float32
+            | DataType::Float64
+            | DataType::List(_)
+            | DataType::Struct(_) => {
+                cast_array(&array, &sql_type, CastContext::Explicit).map_err(|_| misfit())?
+            }
+            _ => array,
+        };
+        Ok(if array.data_type() == data_type {
+            array
+        } else {
+            cast(&array, data_type)?
+        })
+    }
+
+    fn into_array(self, data_type: &DataType, rows: usize) -> Option<ArrayRef> {
+        (!self.has_misfit).then_some(())?;
+        let nulls = (!self.null_rows.is_empty()).then(|| {
+            let mut valid = BooleanBufferBuilder::new(rows);
+            valid.append_n(rows, true);
+            self.null_rows
+                .iter()
+                .for_each(|row| valid.set_bit(*row, false));
+            NullBuffer::new(valid.finish())
+        });
+        match (self.values, data_type) {
+            (Values::Words(words), DataType::Float32) => {
+                primitive::<Float32Type>(words.into(), nulls, data_type)
+            }
+            (Values::Words(mut days), DataType::Date32) => {
+                // Both sides take the greatest and the least number for infinity.
+                days.iter_mut().for_each(|day| {
+                    *day = if *day == i32::MIN {
+                        *day
+                    } else {
+                        day.saturating_add(EPOCH_DAYS)
+                    }
+                });
+                primitive::<Date32Type>(days.into(), nulls, data_type)
+            }
+            (Values::Words(words), _) => primitive::<Int32Type>(words.into(), nulls, data_type),
+            (Values::Longs(longs), DataType::Float64) => {
+                primitive::<Float64Type>(longs.into(), nulls, data_type)
+            }
+            (Values::Longs(longs), DataType::Time64(_)) => {
+                primitive::<Time64MicrosecondType>(longs.into(), nulls, data_type)
+            }
+            (Values::Longs(mut moments), DataType::Timestamp(..)) => {
+                for moment in moments
+                    .iter_mut()
+                    .filter(|moment| ![i64::MIN, i64::MAX].contains(moment))
+                {
+                    *moment = moment
+                        .checked_add(EPOCH_MICROSECONDS)
+                        .filter(|moved| *moved < i64::MAX)?;
+                }
+                primitive::<TimestampMicrosecondType>(moments.into(), nulls, data_type)
+            }
+            (Values::Longs(longs), DataType::UInt64) => {
+                longs.iter().all(|count| *count >= 0).then_some(())?;
+                primitive::<UInt64Type>(longs.into(), nulls, data_type)
+            }
+            (Values::Longs(longs), _) => primitive::<Int64Type>(longs.into(), nulls, data_type),
+            (Values::Decimals(decimals, _), _) => {
+                let DataType::Decimal128(precision, _) = data_type else {
+                    return None;
+                };
+                let limit = 10u128.checked_pow((*precision).into())?;
+                decimals
+                    .iter()
+                    .all(|decimal| decimal.unsigned_abs() < limit)
+                    .then_some(())?;
+                primitive::<Decimal128Type>(decimals.into(), nulls, data_type)
+            }
+            (Values::Bytes { ends, bytes }, _) => from_bytes(
+                BinaryArray::try_new(OffsetBuffer::new(ends.into()), bytes.into(), nulls).ok()?,
+                data_type,
+            ),
         }
     }
 }
 
-fn primitives<'a, T: ArrowPrimitiveType>(
-    values: impl ExactSizeIterator<Item = Option<&'a [u8]>>,
+fn integer(bytes: &[u8]) -> Option<i32> {
+    bytes.try_into().ok().map(i32::from_be_bytes)
+}
+
+fn long(bytes: &[u8]) -> Option<i64> {
+    bytes.try_into().ok().map(i64::from_be_bytes)
+}
+
+fn primitive<T: ArrowPrimitiveType>(
+    values: Buffer,
+    nulls: Option<NullBuffer>,
     data_type: &DataType,
-    read: impl Fn(&[u8]) -> Option<T::Native>,
 ) -> Option<ArrayRef> {
-    let (mut natives, mut nulls) = (
-        Vec::with_capacity(values.len()),
-        NullBufferBuilder::new(values.len()),
-    );
-    for value in values {
-        natives.push(value.map_or(Some(T::Native::default()), &read)?);
-        nulls.append(value.is_some());
-    }
     Some(Arc::new(
-        PrimitiveArray::<T>::new(natives.into(), nulls.finish()).with_data_type(data_type.clone()),
+        PrimitiveArray::<T>::try_new(values.into(), nulls)
+            .ok()?
+            .with_data_type(data_type.clone()),
     ))
 }
 
-fn decimals<'a, T: DecimalType>(
-    values: impl ExactSizeIterator<Item = Option<&'a [u8]>>,
-    data_type: &DataType,
-    precision: u8,
-    scale: i8,
-) -> Option<ArrayRef> {
-    primitives::<T>(values, data_type, |bytes| {
-        unscaled(bytes, scale.into())
-            .filter(|value| T::is_valid_decimal_precision(*value, precision))
-    })
-}
-
-/// A `numeric` is its number of digits, the weight of the first, its sign and its scale, and then
-/// those digits in base 10,000, without zeros at either end.
-#[inline]
-fn unscaled<T: ArrowNativeTypeOp>(bytes: &[u8], scale: i32) -> Option<T> {
-    let ([_, weight, sign, _], digits) = bytes.as_chunks::<2>().0.split_first_chunk()?;
-    let sign =
-        Some(u16::from_be_bytes(*sign)).filter(|sign| [POSITIVE, NEGATIVE].contains(sign))?;
-    let Some((last, leading)) = digits.split_last() else {
-        return Some(T::ZERO);
-    };
-    let exponent = 4 * (i32::from(i16::from_be_bytes(*weight)) - leading.len() as i32) + scale;
-    // The last digit may reach past the scale, with zeros.
-    let (last, surplus) = (
-        u32::from(u16::from_be_bytes(*last)),
-        *[1, 10, 100, 1000].get(exponent.min(0).unsigned_abs() as usize)?,
-    );
-    (last % surplus == 0).then_some(())?;
-    let append = |value: T, factor: u32, digit: u32| {
-        value
-            .mul_checked(T::usize_as(factor as usize))
-            .ok()?
-            .add_checked(T::usize_as(digit as usize))
-            .ok()
-    };
-    let value = leading.iter().try_fold(T::ZERO, |value, digit| {
-        append(value, 10_000, u16::from_be_bytes(*digit).into())
-    })?;
-    let value = (0..exponent).try_fold(
-        append(value, 10_000 / surplus, last / surplus)?,
-        |value, _| append(value, 10, 0),
-    )?;
-    Some(if sign == NEGATIVE {
-        value.neg_wrapping()
-    } else {
-        value
-    })
+fn from_bytes(values: BinaryArray, data_type: &DataType) -> Option<ArrayRef> {
+    fn each<T: ArrowPrimitiveType>(
+        values: &BinaryArray,
+        data_type: &DataType,
+        read: impl Fn(&[u8]) -> Option<T::Native>,
+    ) -> Option<ArrayRef> {
+        let natives = values
+            .iter()
+            .map(|value| value.map_or(Some(None), |bytes| read(bytes).map(Some)));
+        Some(Arc::new(
+            natives
+                .collect::<Option<PrimitiveArray<T>>>()?
+                .with_data_type(data_type.clone()),
+        ))
+    }
+    match data_type {
+        DataType::Boolean => Some(Arc::new(BooleanArray::from_unary(&values, |bytes| {
+            bytes != [0]
+        }))),
+        DataType::Int16 => each::<Int16Type>(&values, data_type, |bytes| {
+            bytes.try_into().ok().map(i16::from_be_bytes)
+        }),
+        DataType::Decimal256(precision, scale) => {
+            each::<Decimal256Type>(&values, data_type, |bytes| {
+                unscaled(bytes, *scale)
+                    .filter(|value| Decimal256Type::is_valid_decimal_precision(*value, *precision))
+            })
+        }
+        DataType::Interval(_) => each::<IntervalMonthDayNanoType>(&values, data_type, |bytes| {
+            Some(IntervalMonthDayNano::new(
+                integer(bytes.get(12..)?)?,
+                integer(&bytes[8..12])?,
+                long(&bytes[..8])?.checked_mul(1000)?,
+            ))
+        }),
+        DataType::FixedSizeBinary(size) => Some(Arc::new(
+            FixedSizeBinaryArray::try_from_sparse_iter_with_size(values.iter(), *size).ok()?,
+        )),
+        DataType::Binary | DataType::BinaryView => Some(Arc::new(values)),
+        _ => Some(Arc::new(StringArray::try_from_binary(values).ok()?)),
+    }
 }

@@ -2,6 +2,7 @@
 
 mod block;
 mod decode;
+mod numeric;
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -73,7 +74,7 @@ impl Reader {
         Ok(Self {
             lease,
             messages,
-            block: Block::new(schema.fields().len(), batch_rows),
+            block: Block::new(&schema, batch_rows),
             schema,
             pool: pool.clone(),
             _turn: turn,

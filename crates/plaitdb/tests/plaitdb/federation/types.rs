@@ -5,7 +5,7 @@ use crate::postgres::answer;
 use crate::support::{rows, run};
 
 /// PostgreSQL's type, Plait's for it, and some values.
-const CASES: [(&str, &str, &[&str]); 28] = [
+const CASES: [(&str, &str, &[&str]); 30] = [
     ("bool", "boolean", &["t", "f"]),
     ("int2", "smallint", &["-32768", "32767"]),
     ("int4", "integer", &["-2147483648", "0"]),
@@ -44,7 +44,17 @@ const CASES: [(&str, &str, &[&str]); 28] = [
     ),
     ("varchar(5)", "character varying", &["ab ", "abcde"]),
     ("bytea", "bytea", &["\\x", "\\x00ff"]),
-    ("date", "date", &["1999-12-31", "0001-01-01", "9999-12-31"]),
+    (
+        "date",
+        "date",
+        &[
+            "1999-12-31",
+            "0001-01-01",
+            "9999-12-31",
+            "infinity",
+            "-infinity",
+        ],
+    ),
     (
         "time",
         "time without time zone",
@@ -53,7 +63,12 @@ const CASES: [(&str, &str, &[&str]); 28] = [
     (
         "timestamp",
         "timestamp without time zone",
-        &["1969-12-31 23:59:59.5", "2400-02-29 12:00"],
+        &[
+            "1969-12-31 23:59:59.5",
+            "2400-02-29 12:00",
+            "infinity",
+            "-infinity",
+        ],
     ),
     (
         "timestamptz",
@@ -70,7 +85,9 @@ const CASES: [(&str, &str, &[&str]); 28] = [
     ("text[]", "ARRAY", &["{\"a,b\",\"\",NULL,\"NULL\"}"]),
     ("positive", "integer", &["5"]),
     ("mood", "text", &["glad"]),
-    ("jsonb", "text", &["{\"a\": [1, null]}"]),
+    ("json", "json", &["{\"b\":  1, \"a\": 2}"]),
+    ("jsonb[]", "ARRAY", &["{1,NULL,true}"]),
+    ("jsonb", "jsonb", &["{\"a\": [1, null]}"]),
     ("inet", "text", &["10.1.2.3", "10.1.0.0/16", "::1"]),
     ("point", "text", &["(1,2.5)"]),
     ("int4range", "text", &["[1,5)"]),
@@ -119,7 +136,7 @@ async fn values_arrive_as_they_are() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_value_that_plait_cannot_hold_is_an_error() {
     let script = "CREATE TABLE t (id int, nan numeric(5,2), long numeric, day date, at timestamp, grid int[], fine numeric, padded char(4));
-        INSERT INTO t VALUES (1, 'NaN', 1e-70, 'infinity', '-infinity', '{{1},{2}}', 12.625, 'ab')";
+        INSERT INTO t VALUES (1, 'NaN', 1e-70, '5874897-12-31', '294276-12-31', '{{1},{2}}', 12.625, 'ab')";
     let (_server, _client, connection) = attached(script).await;
     for column in ["nan", "long", "day", "at", "grid"] {
         assert_fails(
