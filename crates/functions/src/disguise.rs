@@ -37,6 +37,10 @@ pub fn is_json(data_type: &DataType) -> bool {
     matches!(disguise_of(data_type), Some(JSON_FIELD | JSONB_FIELD))
 }
 
+pub fn is_enum(data_type: &DataType) -> bool {
+    disguise_of(data_type).is_some_and(|name| name.starts_with(ENUM_PREFIX))
+}
+
 pub(crate) fn is_jsonb(data_type: &DataType) -> bool {
     disguise_of(data_type) == Some(JSONB_FIELD)
 }

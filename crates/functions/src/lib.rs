@@ -37,10 +37,10 @@ pub use totals::is_total;
 #[doc(hidden)]
 pub use {
     cast::{cast_in_zone, shown_in_zone},
-    disguise::{is_disguised, is_json},
+    disguise::{is_disguised, is_enum, is_json},
     json::JsonFormatter,
-    library::quote_identifier,
-    operators::WHOLE_ROW_OPERATOR,
+    library::{is_built_in, parameter_type, quote_identifier},
+    operators::{NARROWING_OPERATOR, WHOLE_ROW_OPERATOR},
     text::split_list,
     time::Zone,
     time::interval_input::canonical_interval,

@@ -6,7 +6,7 @@ use datafusion::logical_expr::planner::{
     ExprPlanner, PlannerResult, RawAggregateExpr, RawBinaryExpr, RawFieldAccessExpr, RawWindowExpr,
     TypePlanner,
 };
-use datafusion::logical_expr::{Expr, ExprSchemable, GetFieldAccess, lit};
+use datafusion::logical_expr::{Expr, ExprSchemable, GetFieldAccess, lit, when};
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator};
 
 use crate::analyzer::quoted_literal_type;
@@ -61,11 +61,14 @@ impl ExprPlanner for PostgresOperators {
 
     fn plan_substring(&self, arguments: Vec<Expr>) -> Result<PlannerResult<Vec<Expr>>> {
         Ok(match &arguments[..] {
-            [_, Expr::Literal(ScalarValue::Utf8(_), _)] => {
-                PlannerResult::Planned(library::call("substring", arguments))
-            }
-            _ => PlannerResult::Original(arguments),
+            // A parameter without a type is taken for a position.
+            [_, Expr::Literal(ScalarValue::Null, _)] => PlannerResult::Original(arguments),
+            _ => PlannerResult::Planned(library::call("substring", arguments)),
         })
+    }
+
+    fn plan_position(&self, arguments: Vec<Expr>) -> Result<PlannerResult<Vec<Expr>>> {
+        Ok(PlannerResult::Planned(library::call("strpos", arguments)))
     }
 
     fn plan_overlay(&self, arguments: Vec<Expr>) -> Result<PlannerResult<Vec<Expr>>> {
@@ -98,6 +101,14 @@ impl ExprPlanner for PostgresOperators {
             {
                 **key = datafusion::functions::core::greatest()
                     .call(vec![std::mem::take(key), lit(0i64)]);
+            }
+            GetFieldAccess::ListRange { start, stop, .. }
+                if matches!(container, DataType::List(_)) =>
+            {
+                for (bound, least) in [(start, 1i64), (stop, 0)] {
+                    let given = std::mem::take(&mut **bound);
+                    **bound = when(given.clone().lt(lit(least)), lit(least)).otherwise(given)?;
+                }
             }
             _ => {}
         }
@@ -160,10 +171,10 @@ impl ExprPlanner for PostgresOperators {
                 if is_number(&expr.left, &left, &right)
                     && is_number(&expr.right, &right, &left) =>
             {
-                PlannerResult::Planned(operation.call(vec![
+                PlannerResult::Planned(operation.after(
                     type_literal(expr.left, &right),
                     type_literal(expr.right, &left),
-                ]))
+                ))
             }
 
             _ => PlannerResult::Original(expr),
@@ -187,7 +198,7 @@ fn type_literal(operand: Expr, other: &DataType) -> Expr {
 }
 
 /// Makes `sum(CASE … THEN 1 ELSE 0 END)` a bigint, and not the decimal that a sum of bigints is.
-fn narrow_results(expr: &mut Expr) {
+pub(crate) fn narrow_results(expr: &mut Expr) {
     match expr {
         Expr::Literal(..) => *expr = type_literal(std::mem::take(expr), &DataType::Null),
         Expr::Negative(operand) => narrow_results(operand),

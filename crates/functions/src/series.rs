@@ -22,6 +22,9 @@ struct WidenIntegers(Arc<dyn TableFunctionImpl>);
 impl TableFunctionImpl for WidenIntegers {
     fn call_with_args(&self, args: TableFunctionArgs) -> Result<Arc<dyn TableProvider>> {
         let widen = |argument: &Expr| match argument {
+            Expr::Literal(value, _) if value.is_null() && value.data_type().is_integer() => {
+                lit(ScalarValue::Null)
+            }
             Expr::Literal(ScalarValue::Int32(value), _) => {
                 lit(ScalarValue::Int64(value.map(i64::from)))
             }

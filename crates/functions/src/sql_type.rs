@@ -309,20 +309,14 @@ impl SqlType {
         }
     }
 
-    /// The same type, with each enum within it replaced.
+    /// The enums within it.
     #[doc(hidden)]
-    #[must_use]
-    pub fn with_enums(&self, replace: &dyn Fn(&Arc<EnumType>) -> Self) -> Self {
+    pub fn enums(&self) -> Vec<&Arc<EnumType>> {
         match self {
-            Self::Enum(members) => replace(members),
-            Self::List(item) => Self::List(Box::new(item.with_enums(replace))),
-            Self::Struct(fields) => Self::Struct(
-                fields
-                    .iter()
-                    .map(|(name, field)| (name.clone(), field.with_enums(replace)))
-                    .collect(),
-            ),
-            other => other.clone(),
+            Self::Enum(members) => vec![members],
+            Self::List(item) => item.enums(),
+            Self::Struct(fields) => fields.iter().flat_map(|(_, field)| field.enums()).collect(),
+            _ => Vec::new(),
         }
     }
 

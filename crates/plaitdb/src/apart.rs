@@ -6,6 +6,8 @@ use std::pin::pin;
 use tokio::runtime::Handle;
 use tokio::task::block_in_place;
 
+use crate::sql::with_deep_stack;
+
 /// With a runtime, work gets a thread to itself, and the tasks that it spawns go to that runtime.
 /// The caller must be on a multi-threaded one.
 #[derive(Clone, Debug, Default)]
@@ -23,6 +25,6 @@ impl Apart {
     /// It holds no thread while it waits.
     pub(crate) async fn run<T>(&self, work: impl Future<Output = T>) -> T {
         let mut work = pin!(work);
-        poll_fn(|context| self.call(|| work.as_mut().poll(context))).await
+        poll_fn(|context| self.call(|| with_deep_stack(|| work.as_mut().poll(context)))).await
     }
 }

@@ -157,7 +157,9 @@ impl Client {
                 }
                 Ok(last)
             };
-            self.failing(outcome.await).await
+            self.failing(outcome.await)
+                .await?
+                .in_zone(self.session().time_zone())
         })
     }
 
@@ -181,7 +183,9 @@ impl Client {
                     None => self.dispatch(&shape.template.statement, values).await,
                 }
             };
-            self.failing(outcome.await).await
+            self.failing(outcome.await)
+                .await?
+                .in_zone(self.session().time_zone())
         })
     }
 

@@ -17,7 +17,7 @@ use crate::internal::Login;
 use crate::internal::Role;
 use crate::options::Resources;
 use crate::session::Binding;
-use crate::session::expressions::compile_check;
+use crate::session::expressions::compile_stored;
 use crate::session::presence::Presences;
 use crate::{Connection, Error, OpenOptions, Result, session};
 
@@ -76,7 +76,7 @@ impl Database {
         let template = session::template(resources)?;
         let built_in = template.clone();
         let compile =
-            Box::new(move |text: &str, schema: &Schema| compile_check(&built_in, text, schema));
+            Box::new(move |text: &str, schema: &Schema| compile_stored(&built_in, text, schema));
         let tables = Tables::open(Store::open(disk, options).sql()?, limits, compile, network)?;
         Ok(Self {
             shared: Arc::new(Shared {

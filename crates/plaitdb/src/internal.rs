@@ -8,7 +8,9 @@ use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use futures::stream::BoxStream;
-pub use plaitdb_functions::{CastContext, SqlType, cast_array, is_json, normalize_identifier};
+pub use plaitdb_functions::{
+    CastContext, SqlType, Zone, cast_array, cast_in_zone, is_enum, is_json, normalize_identifier,
+};
 pub use plaitdb_tables::{
     Catalog, ColumnDefinition, ReferentialAction, Relation, Session, Settings, TableDefinition,
     User,
@@ -150,6 +152,25 @@ pub fn column_declarations(schema: &Schema) -> Result<String> {
         ))
     });
     Ok(declared.collect::<Result<Vec<_>>>()?.join(", "))
+}
+
+/// The list of columns that a COPY of a whole table stands for.
+pub fn copied_columns(connection: &Connection, table: &str) -> String {
+    let (session, catalog) = (
+        connection.client.session(),
+        connection.client.session().catalog(),
+    );
+    match resolve(session, &catalog, &TableReference::parse_str(table))
+        .and_then(|name| catalog.table(&name))
+    {
+        Ok(table) => Vec::from_iter(
+            table
+                .given_columns()
+                .map(|(_, column)| quote_identifier(&column.name)),
+        )
+        .join(", "),
+        Err(_) => "*".to_owned(),
+    }
 }
 
 /// Gives `name` to a table of the session, or with `None` frees it. Returns whether it was in use.

@@ -1,5 +1,8 @@
 //! What a statement gives back.
 
+use datafusion::arrow::array::new_empty_array;
+use datafusion::arrow::datatypes::{Field, Schema};
+use plaitdb_functions::{Zone, shown_in_zone};
 use std::any::Any;
 use std::collections::VecDeque;
 use std::fmt;
@@ -79,6 +82,13 @@ impl Outcome {
                 ..
             }) => Ok(batches.into()),
             Self::Rows(rows) => rows.try_collect().await,
+        }
+    }
+
+    pub(crate) fn in_zone(self, zone: Zone) -> Result<Self> {
+        match self {
+            Self::Rows(rows) if zone != Zone::UTC => rows.in_zone(zone).map(Self::Rows),
+            other => Ok(other),
         }
     }
 
@@ -186,6 +196,52 @@ impl Rows {
 
     pub(crate) fn ready(schema: SchemaRef, batches: Vec<RecordBatch>) -> Self {
         Self::of(schema, Source::Ready(batches.into()))
+    }
+
+    /// The same rows, with their instants labelled so that they are shown in `zone`.
+    pub(crate) fn in_zone(self, zone: Zone) -> Result<Self> {
+        let field = |field: &Arc<Field>| {
+            Ok(Field::clone(field).with_data_type(
+                shown_in_zone(&new_empty_array(field.data_type()), zone)?
+                    .data_type()
+                    .clone(),
+            ))
+        };
+        let fields = self
+            .schema
+            .fields()
+            .iter()
+            .map(field)
+            .collect::<Result<Vec<_>>>()?;
+        let schema = Arc::new(Schema::new_with_metadata(
+            fields,
+            self.schema.metadata().clone(),
+        ));
+        let own = schema.clone();
+        let labelled = move |batch: RecordBatch| {
+            let columns = batch
+                .columns()
+                .iter()
+                .map(|values| shown_in_zone(values, zone));
+            Ok(rows_of(
+                own.clone(),
+                columns.collect::<Result<_>>()?,
+                batch.num_rows(),
+            )?)
+        };
+        let source = match self.source {
+            Source::Ready(batches) => {
+                Source::Ready(batches.into_iter().map(labelled).collect::<Result<_>>()?)
+            }
+            Source::Running(batches) => {
+                Source::Running(batches.map(move |batch| labelled(batch?)).boxed())
+            }
+        };
+        Ok(Self {
+            schema,
+            source,
+            ..self
+        })
     }
 
     fn of(schema: SchemaRef, source: Source) -> Self {

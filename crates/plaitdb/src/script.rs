@@ -1,5 +1,8 @@
 //! The statements that rebuild a catalog: those that come before the rows, and those after.
 
+use crate::session::postgres::definitions::current_text;
+use crate::sql::with_enum_names;
+use plaitdb_tables::RelationKind;
 use std::collections::BTreeSet;
 
 use datafusion::sql::sqlparser::ast;
@@ -102,8 +105,14 @@ fn create_table(catalog: &Catalog, table: &TableDefinition) -> String {
                 .default
                 .iter()
                 .filter(|default| !default.contains("nextval"))
-                .map(|default| format!(" DEFAULT {default}")),
+                .map(|default| format!(" DEFAULT {}", with_enum_names(default))),
         );
+        part.extend(column.generated.iter().map(|value| {
+            format!(
+                " GENERATED ALWAYS AS ({}) STORED",
+                current_text(table.columns(), value)
+            )
+        }));
 
         parts.push(part);
     }
@@ -185,9 +194,10 @@ fn create_view(view: &ViewDefinition) -> Result<String> {
         .map(|column| quote_identifier(&column.name))
         .collect();
     Ok(format!(
-        "CREATE VIEW {} ({}) AS {query}",
+        "CREATE VIEW {} ({}) AS {}",
         qualified_name(&view.name),
-        columns.join(", ")
+        columns.join(", "),
+        with_enum_names(&query.to_string())
     ))
 }
 
@@ -204,6 +214,23 @@ impl Script {
             after_rows: Vec::new(),
         };
         script.add_schemas(catalog);
+        for definition in catalog.enums() {
+            let labels = Vec::from_iter(
+                definition
+                    .members
+                    .labels()
+                    .iter()
+                    .map(|label| quote_literal(label)),
+            );
+            script.before_rows.push(
+                format!(
+                    "CREATE TYPE {} AS ENUM ({})",
+                    qualified_name(&definition.name),
+                    labels.join(", ")
+                )
+                .into(),
+            );
+        }
         script.add_sequences(catalog);
         for table in catalog.tables() {
             script.before_rows.push(create_table(catalog, table).into());
@@ -229,6 +256,7 @@ impl Script {
                 .map(Step::from),
         );
 
+        script.add_comments(catalog);
         script.add_rights(catalog);
         Ok(script)
     }
@@ -377,12 +405,59 @@ impl Script {
         }
     }
 
+    fn add_comments(&mut self, catalog: &Catalog) {
+        let mut add = |subject: String, text: Option<&String>| {
+            self.after_rows.extend(
+                text.map(|text| format!("COMMENT ON {subject} IS {}", quote_literal(text)).into()),
+            )
+        };
+        for (object, text) in catalog.comments() {
+            let subject = match object {
+                Securable::Schema(name) => format!("SCHEMA {}", quote_identifier(name)),
+                Securable::Relation(name) => format!(
+                    "{} {}",
+                    catalog
+                        .kind_of(name)
+                        .unwrap_or(RelationKind::Table)
+                        .to_string()
+                        .to_uppercase(),
+                    qualified_name(name)
+                ),
+            };
+            add(subject, Some(text));
+        }
+        for relation in catalog.relations() {
+            for column in relation.columns() {
+                add(
+                    format!(
+                        "COLUMN {}.{}",
+                        qualified_name(relation.name()),
+                        quote_identifier(&column.name)
+                    ),
+                    column.comment.as_ref(),
+                );
+            }
+        }
+        for table in catalog.tables() {
+            table.indexes().iter().for_each(|index| {
+                add(
+                    format!(
+                        "INDEX {}",
+                        qualified_name(&table.name().sibling(&index.name))
+                    ),
+                    index.comment.as_ref(),
+                )
+            });
+        }
+    }
+
     fn add_rights(&mut self, catalog: &Catalog) {
         for (object, rights) in catalog.all_rights() {
             let subject = match &object {
                 Securable::Schema(name) => format!("SCHEMA {}", quote_identifier(name)),
                 Securable::Relation(name) => match catalog.relation(name) {
                     Some(Relation::Sequence(_)) => format!("SEQUENCE {}", qualified_name(name)),
+                    Some(Relation::Enum(_)) => format!("TYPE {}", qualified_name(name)),
                     Some(_) => format!("TABLE {}", qualified_name(name)),
                     None => continue,
                 },

@@ -4,7 +4,7 @@ use chrono::{Datelike, NaiveDate};
 use plaitdb::datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use plaitdb::datafusion::arrow::compute::{CastOptions, cast_with_options};
 use plaitdb::datafusion::arrow::datatypes::*;
-use plaitdb::internal::{SqlType, is_json};
+use plaitdb::internal::{SqlType, is_enum, is_json};
 use plaitdb::{Error, SqlState, TextFormatter};
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
@@ -125,6 +125,9 @@ pub(crate) fn value<'py>(
             PyList::new(py, items.collect::<Fallible<Vec<_>>>()?)?.into_any()
         }
         json if is_json(json) => value(py, values.as_struct().column(0), row)?,
+        members if is_enum(members) => TextFormatter::new(&values.slice(row, 1))?
+            .text(0)?
+            .into_bound_py_any(py)?,
         DataType::Struct(fields) => {
             let members = PyDict::new(py);
             for (field, member) in fields.iter().zip(values.as_struct().columns()) {

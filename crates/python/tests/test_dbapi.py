@@ -233,3 +233,9 @@ def test_a_failed_executemany_leaves_nothing_in_a_transaction(con):
         with pytest.raises(plaitdb.Error):
             con.executemany("INSERT INTO t VALUES (?)", [*zip(range(4, 3000)), (object(),)])
     assert ids(con) == [1, 2, 3]
+
+
+def test_an_enum_is_its_label(con):
+    con.execute("CREATE TYPE size AS ENUM ('small', 'large'); CREATE TABLE v (size size)")
+    con.executemany("INSERT INTO v VALUES (?)", [["large"], [None], ["small"]])
+    assert con.execute("SELECT * FROM v ORDER BY 1").fetchall() == [("small",), ("large",), (None,)]

@@ -87,13 +87,7 @@ impl Tables {
         };
         let stray =
             |row: RowId| disagreement(format!("the entry for row {} matches no row", row.0));
-        let expected = EntrySorter::of_table(
-            self.store(),
-            self.limits.memory_bytes,
-            view,
-            index,
-            &control,
-        )?;
+        let expected = EntrySorter::of_table(self, table, view, index, &control)?;
         expected.drain(&control, RowId, |key, row, _| match next_entry()? {
             Some((found, id)) if found == key && id == row => Ok(()),
             Some((found, id)) if found.as_slice() <= key => stray(id),

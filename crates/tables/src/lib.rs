@@ -29,36 +29,37 @@ mod write;
 
 pub use blend::{BlendCounts, BlendRead, JoinGraph, Suggestion, TableUse, UseBlends};
 pub use catalog::{
-    Blend, BlendOptions, Catalog, Check, ColumnDefinition, DEFAULT_SCHEMA, Distribution,
-    ForeignKey, INFORMATION_SCHEMA, Identity, IndexDefinition, IndexKind, MapDefinition, MapLayout,
-    MapOptions, POSTGRES_SCHEMA, Powers, Privilege, ReferentialAction, Relation, RelationKind,
-    RelationName, RemoteDefinition, Rights, SYSTEM_SCHEMA, Securable, SequenceDefinition,
-    SequenceOptions, TableDefinition, User, ViewDefinition, ViewSource,
+    Blend, BlendOptions, Catalog, Check, ColumnDefinition, ComputedKey, DEFAULT_SCHEMA,
+    Distribution, EnumDefinition, ForeignKey, INFORMATION_SCHEMA, Identity, IndexDefinition,
+    IndexKind, MapDefinition, MapLayout, MapOptions, POSTGRES_SCHEMA, Powers, Privilege,
+    ReferentialAction, Relation, RelationKind, RelationName, RemoteDefinition, Rights,
+    RowExpression, SYSTEM_SCHEMA, Securable, SequenceDefinition, SequenceOptions, TableDefinition,
+    User, ViewDefinition, ViewSource,
 };
 pub use codec::TableCodec;
 pub use control::{Progress, StatementControl};
 pub use define::{
-    AccessChange, Adoption, Alteration, Constraint, ConstraintRule, Definition, NewBlend,
-    NewColumn, NewTable, PathJoin, Placement, UserOptions,
+    AccessChange, Adoption, Alteration, Commented, Constraint, ConstraintRule, Definition,
+    EnumChange, NewBlend, NewColumn, NewKey, NewTable, PathJoin, Placement, UserOptions,
 };
 pub use error::SqlResult;
 pub use formula::{Formula, datum_of, keep_where, rows_of};
 pub use index::{
     Conditions, IndexCursor, IndexJoinExec, IndexPath, IndexScanExec, ShortCursor, UseIndexes,
-    describe_key, equal_columns,
+    equal_columns,
 };
 pub use maps::{Map, MapCounts, MapFilter, MapOrder, MapRef, MapScan, ValueOrder};
 pub use provider::{PlaitTable, ROW_ID_COLUMN};
 pub use remote::AttachedTable;
 pub use scan::{AmbiguousFilterGuard, ScanExec};
 pub use session::{
-    Access, IsolationLevel, Mode, Pause, RowLock, Scope, SearchPath, Session, Settings, Statement,
-    Step, TransactionInfo, TransactionOptions, TransactionStatus,
+    Access, AdvisoryKey, AdvisoryLock, IsolationLevel, Mode, Pause, RowLock, Scope, SearchPath,
+    Session, Settings, Statement, Step, TransactionInfo, TransactionOptions, TransactionStatus,
 };
 pub use shard::{InDoubt, Reply, Shard, TaskRunner};
 pub use spread::protocol::{decode, encode};
 pub use spread::{Cluster, Link, Network, WorkerInfo, watch_cluster};
-pub use tables::{Condition, ConditionCompiler, Tables, WriteLimits, run_blocking};
+pub use tables::{Constancy, ExpressionCompiler, Tables, WriteLimits, run_blocking};
 pub use write::{
     Change, Changed, OnConflict, RowChanges, RowFunction, RowSink, WriteExec, Writer,
     expose_row_ids, identify_rows, write_plan,

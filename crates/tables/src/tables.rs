@@ -17,7 +17,7 @@ use crate::catalog::{Catalog, TableDefinition};
 use crate::error::SqlResult;
 use crate::runs::PlanRegistry;
 use crate::sequences::Sequences;
-use crate::session::{Commits, Session, Transaction, TransactionInfo};
+use crate::session::{AdvisoryLocks, Commits, Session, Transaction, TransactionInfo};
 use crate::spread::protocol::Chore;
 use crate::spread::{Cluster, Network};
 
@@ -31,25 +31,30 @@ pub struct WriteLimits {
     pub load_into_segments: bool,
 }
 
-/// The condition of a CHECK constraint, ready to be evaluated.
-pub struct Condition {
-    pub test: Arc<dyn PhysicalExpr>,
-    /// False if it holds something like the time of the statement.
-    pub is_reusable: bool,
+/// Whether an expression always gives a row the same value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Constancy {
+    Immutable,
+    /// It depends on chance, or could on a time zone.
+    Varying,
+    /// It holds something like the time of the statement that compiled it.
+    PerStatement,
 }
 
-/// Turns SQL text into a condition on rows of a schema.
-pub type ConditionCompiler = Box<dyn Fn(&str, &Schema) -> Result<Condition, Error> + Send + Sync>;
+/// Turns SQL text into an expression on rows of a schema.
+pub type ExpressionCompiler =
+    Box<dyn Fn(&str, &Schema) -> Result<(Arc<dyn PhysicalExpr>, Constancy), Error> + Send + Sync>;
 
 /// A store and its catalog.
 pub struct Tables {
     store: Store,
     pub(crate) limits: WriteLimits,
-    pub(crate) compile: ConditionCompiler,
+    pub(crate) compile: ExpressionCompiler,
     pub(crate) sequences: Sequences,
     pub(crate) commits: Arc<Commits>,
     pub(crate) plans: PlanRegistry,
     pub(crate) join_shapes: JoinShapes,
+    pub(crate) advisory_locks: AdvisoryLocks,
     /// Its connections to attached servers.
     pub remote: Arc<Pool>,
     /// Only on a coordinator.
@@ -62,7 +67,7 @@ impl Tables {
     pub fn open(
         store: Store,
         limits: WriteLimits,
-        compile: ConditionCompiler,
+        compile: ExpressionCompiler,
         network: Option<Arc<dyn Network>>,
     ) -> Result<Arc<Self>, Error> {
         store.attach(Arc::new(Catalog::load(&store)?));
@@ -77,6 +82,7 @@ impl Tables {
             commits: Arc::default(),
             plans: PlanRegistry::default(),
             join_shapes: JoinShapes::default(),
+            advisory_locks: AdvisoryLocks::default(),
             remote: Arc::default(),
             last_session: AtomicU64::new(0),
             transactions: Mutex::default(),

@@ -28,12 +28,20 @@ EVERYTHING = r"""
     DELETE FROM parent WHERE id % 100 = 0;
     INSERT INTO "Odd one".child (parent, at) VALUES (7, '2025-01-02 03:04:05.678+00'), (8, NULL);
     CREATE VIEW dear AS SELECT name FROM parent WHERE id < 3; GRANT SELECT ON dear TO clerk;
+    CREATE TYPE mood AS ENUM ('sad', 'it''s fine'); COMMENT ON TYPE mood IS 'How it''s going';
+    CREATE TABLE diary (day integer, mood mood DEFAULT 'sad', note text,
+        week integer GENERATED ALWAYS AS (day / 7) STORED);
+    CREATE UNIQUE INDEX ON diary (lower(note)) WHERE mood <> 'sad';
+    COMMENT ON TABLE diary IS 'Days'; COMMENT ON COLUMN diary.day IS 'From 0';
+    INSERT INTO diary VALUES (8, 'it''s fine', 'Sun'), (15, DEFAULT, 'sun');
     CREATE BLEND family ON parent; CREATE MAP TABLE cells;
     INSERT INTO cells VALUES ('r', 'c', 1, 'old'), ('r', 'c', 2, 'new')"""
 CONTENTS = [
     "SELECT * FROM parent ORDER BY id",
     'SELECT * FROM "Odd one".child ORDER BY id',
     "SELECT * FROM dear ORDER BY 1",
+    "SELECT * FROM diary ORDER BY mood",
+    "SELECT description FROM pg_description ORDER BY 1",
     "SELECT * FROM cells ORDER BY 3",
     "SELECT indexdef FROM pg_indexes ORDER BY 1",
     "SELECT count(*) FROM plait.blends",

@@ -133,9 +133,8 @@ async fn write_rows(
         },
     );
     let names: Vec<_> = table
-        .columns()
-        .iter()
-        .map(|column| quote_identifier(&column.name))
+        .given_columns()
+        .map(|(_, column)| quote_identifier(&column.name))
         .collect();
     let start = format!(
         "INSERT INTO {}.{} ({}) VALUES",
@@ -144,16 +143,12 @@ async fn write_rows(
         names.join(", ")
     );
     while let Some(columns) = rows.next(&mut pieces).await? {
-        let given = table
-            .columns()
-            .iter()
-            .enumerate()
-            .map(|(position, column)| {
-                Ok((
-                    TextFormatter::new(&columns[position])?,
-                    column.sql_type.arrow().is_integer(),
-                ))
-            });
+        let given = table.given_columns().map(|(position, column)| {
+            Ok((
+                TextFormatter::new(&columns[position])?,
+                column.sql_type.arrow().is_integer(),
+            ))
+        });
         let (formatters, count) = (
             given.collect::<Result<Vec<_>>>()?,
             columns.first().map_or(0, |column| column.len()),

@@ -22,7 +22,7 @@ pub(super) fn choose_function(expr: &mut Expr, schema: &DFSchema) -> Result<()> 
         call.func = built_in;
     }
     // Arrow would write some values in other forms than PostgreSQL does.
-    if ["concat", "concat_ws"].contains(&call.name()) {
+    if library::CONCATENATING_FUNCTIONS.contains(&call.name()) {
         for argument in &mut call.args {
             let data_type = argument.get_type(schema)?;
             if !data_type.is_string() && !data_type.is_integer() && !data_type.is_null() {

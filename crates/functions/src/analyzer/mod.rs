@@ -3,6 +3,7 @@
 //! Each expression is coerced as soon as it is rewritten, so the rewrite of its parent sees the
 //! final types of its operands.
 
+mod arrays;
 mod calls;
 mod order;
 mod recursion;
@@ -67,7 +68,9 @@ fn rewrite_node(mut plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
                 &source,
             )?);
         }
+        LogicalPlan::Filter(filter) => arrays::simplify_conditions(&mut filter.predicate),
         LogicalPlan::Join(join) => {
+            join.filter.iter_mut().for_each(arrays::simplify_conditions);
             for (left, right) in &mut join.on {
                 unify_compared(&mut [left, right], &schema)?;
                 use_order_keys([left, right], &schema)?;
@@ -104,6 +107,9 @@ fn rewrite_node(mut plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
 fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
     calls::choose_function(&mut expr, schema)?;
     compare_as_dates(&mut expr, schema)?;
+    if let Expr::BinaryExpr(comparison) = &mut expr {
+        arrays::order_nulls_last(comparison, schema)?;
+    }
     match &mut expr {
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
             if let Some(operation) = Operation::for_operator(*op) {
@@ -170,6 +176,15 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
         {
             unify(&mut call.args.iter_mut().collect::<Vec<_>>(), schema)?;
         }
+        Expr::ScalarFunction(call) if call.name() == "equals_any" => {
+            if let [item, list] = &mut call.args[..] {
+                let spelled =
+                    arrays::equals_any(std::mem::take(item), std::mem::take(list), schema)?;
+                return Ok(spelled
+                    .rewrite(&mut TypeCoercionRewriter::new(schema))?
+                    .data);
+            }
+        }
         Expr::ScalarFunction(call) if call.name() == "array_has" => {
             if let [list, item] = &mut call.args[..] {
                 unify_with_items(list, item, schema)?;
@@ -227,15 +242,29 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 &params.window_frame.start_bound,
                 &params.window_frame.end_bound,
             ];
-            if params.window_frame.units != WindowFrameUnits::Range
-                || frame
+            let has_range_offset = params.window_frame.units == WindowFrameUnits::Range
+                && frame
                     .iter()
-                    .all(|bound| bound.is_unbounded() || **bound == WindowFrameBound::CurrentRow)
-            {
+                    .any(|bound| !bound.is_unbounded() && **bound != WindowFrameBound::CurrentRow);
+            if !has_range_offset {
                 params
                     .order_by
                     .iter_mut()
                     .try_for_each(|key| use_order_keys([&mut key.expr], schema))?;
+            }
+            // Without offsets the two mean the same, and DataFusion has ranges only for some types.
+            if let Some(key) = params.order_by.first().filter(|_| {
+                !has_range_offset && params.window_frame.units == WindowFrameUnits::Range
+            }) {
+                let key = key.expr.get_type(schema)?;
+                if key.is_binary()
+                    || matches!(
+                        key,
+                        DataType::Time64(_) | DataType::Struct(_) | DataType::FixedSizeBinary(_)
+                    )
+                {
+                    params.window_frame.units = WindowFrameUnits::Groups;
+                }
             }
             if let WindowFunctionDefinition::AggregateUDF(function) = &mut call.fun {
                 let stand_in = checked_stand_in(function).or(for_intervals(

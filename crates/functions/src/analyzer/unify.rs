@@ -22,6 +22,13 @@ pub(super) fn unify(exprs: &mut [&mut Expr], schema: &DFSchema) -> Result<()> {
     let types = types_of(exprs, schema)?;
     let to_double = mixes_float_and_decimal(&types);
     let moment = common_moment(exprs, &types);
+    // A list may have very many items, of few types.
+    let mut models = Vec::from_iter(moment.as_ref().map(SqlType::arrow));
+    for data_type in &types {
+        if !models.contains(data_type) {
+            models.push(data_type.clone());
+        }
+    }
     for (expr, data_type) in exprs.iter_mut().zip(&types) {
         let target = match data_type {
             _ if to_double && data_type.is_decimal() => Some(SqlType::Double),
@@ -29,11 +36,8 @@ pub(super) fn unify(exprs: &mut [&mut Expr], schema: &DFSchema) -> Result<()> {
             DataType::Date32 | DataType::Timestamp(..) => {
                 moment.clone().filter(|target| target.arrow() != *data_type)
             }
-            _ => moment
-                .as_ref()
-                .map(SqlType::arrow)
+            _ => models
                 .iter()
-                .chain(&types)
                 .find_map(|other| quoted_literal_type(expr, other)),
         };
         if let Some(target) = target {
@@ -144,27 +148,43 @@ pub(super) fn unify_with_subquery(
     schema: &DFSchema,
 ) -> Result<()> {
     let member = members.subquery.schema().field(0).data_type().clone();
-    if mixes_float_and_decimal(&[value.get_type(schema)?, member]) {
-        *value = as_double(std::mem::take(value));
-        members.subquery = Arc::new(with_doubles(&members.subquery, |_| true)?);
+    if let Some(common) = misjudged_common_type(&[value.get_type(schema)?, member]) {
+        *value = cast_expr(std::mem::take(value), &common);
+        members.subquery = Arc::new(with_casts(&members.subquery, &[Some(common)])?);
     }
     Ok(())
 }
 
+/// The type for a mix that DataFusion would make decimal, or convert without the session's zone.
+fn misjudged_common_type(types: &[DataType]) -> Option<SqlType> {
+    let instant = SqlType::TimestampTz(MICROSECOND_DIGITS);
+    let is_local = |data_type: &DataType| {
+        matches!(
+            data_type,
+            DataType::Date32 | DataType::Timestamp(TimeUnit::Microsecond, None)
+        )
+    };
+    match mixes_float_and_decimal(types) {
+        true => Some(SqlType::Double),
+        false => Some(instant)
+            .filter(|instant| types.contains(&instant.arrow()) && types.iter().any(is_local)),
+    }
+}
+
 pub(super) fn unify_union(union: &mut Union) -> Result<()> {
-    let column_mixes = |column: usize| {
+    let common_type = |column: usize| {
         let types = union
             .inputs
             .iter()
             .map(|input| input.schema().field(column).data_type().clone());
-        mixes_float_and_decimal(&types.collect::<Vec<_>>())
+        misjudged_common_type(&types.collect::<Vec<_>>())
     };
-    let mixed: Vec<bool> = (0..union.schema.fields().len()).map(column_mixes).collect();
-    if mixed.contains(&true) {
+    let targets: Vec<_> = (0..union.schema.fields().len()).map(common_type).collect();
+    if targets.iter().any(Option::is_some) {
         let inputs = union
             .inputs
             .iter()
-            .map(|input| Ok(Arc::new(with_doubles(input, |column| mixed[column])?)));
+            .map(|input| Ok(Arc::new(with_casts(input, &targets)?)));
         *union = Union::try_new_with_loose_types(inputs.collect::<Result<_>>()?)?;
     }
     Ok(())
@@ -198,7 +218,7 @@ pub(super) fn reunify_values(values: &Values) -> Result<Option<LogicalPlan>> {
         .map(Some)
 }
 
-fn with_doubles(plan: &LogicalPlan, chosen: impl Fn(usize) -> bool) -> Result<LogicalPlan> {
+fn with_casts(plan: &LogicalPlan, targets: &[Option<SqlType>]) -> Result<LogicalPlan> {
     let columns = plan
         .schema()
         .columns()
@@ -206,9 +226,11 @@ fn with_doubles(plan: &LogicalPlan, chosen: impl Fn(usize) -> bool) -> Result<Lo
         .enumerate()
         .map(|(index, column)| {
             let (qualifier, name) = (column.relation.clone(), column.name.clone());
-            match chosen(index) {
-                true => as_double(Expr::Column(column)).alias_qualified(qualifier, name),
-                false => Expr::Column(column),
+            match targets.get(index).and_then(Option::as_ref) {
+                Some(target) => {
+                    cast_expr(Expr::Column(column), target).alias_qualified(qualifier, name)
+                }
+                None => Expr::Column(column),
             }
         });
     LogicalPlanBuilder::from(plan.clone())
@@ -229,7 +251,13 @@ pub(super) fn unify_with_items(list: &mut Expr, item: &mut Expr, schema: &DFSche
     }
     match list.get_type(schema)? {
         DataType::List(items) => {
-            unify_numbers(list, item, &[items.data_type().clone(), item_type], schema)
+            *item = crate::planner::type_quoted(std::mem::take(item), items.data_type());
+            unify_numbers(
+                list,
+                item,
+                &[items.data_type().clone(), item.get_type(schema)?],
+                schema,
+            )
         }
         _ => Ok(()),
     }
@@ -254,8 +282,8 @@ fn unify_numbers(
     types: &[DataType; 2],
     schema: &DFSchema,
 ) -> Result<()> {
-    if mixes_float_and_decimal(types) {
-        cast_with_items(list, item, SqlType::Double);
+    if let Some(common) = misjudged_common_type(types) {
+        cast_with_items(list, item, common);
     } else if let Some(exact) = exact_common_decimal(types) {
         // It may need 256 bits, which no `SqlType` has.
         *item = std::mem::take(item).cast_to(&exact, schema)?;

@@ -3,6 +3,7 @@
 //! They are functions because DataFusion's operators wrap, and because its flag that stops them
 //! wrapping is lost when a plan is serialized.
 
+mod chain;
 mod decimal;
 mod types;
 
@@ -46,8 +47,8 @@ static FUNCTIONS: LazyLock<[Arc<ScalarUDF>; 6]> = LazyLock::new(|| {
     })
 });
 
-pub(crate) fn functions() -> [Arc<ScalarUDF>; 6] {
-    FUNCTIONS.clone()
+pub(crate) fn functions() -> impl Iterator<Item = Arc<ScalarUDF>> {
+    FUNCTIONS.iter().chain([&*chain::CHAIN]).cloned()
 }
 
 /// Whether it is one of those that arithmetic operators become.

@@ -78,7 +78,14 @@ impl ScalarUDFImpl for CastFunction {
 
     fn return_field_from_args(&self, args: ReturnFieldArgs) -> Result<FieldRef> {
         let target = self.target(args.scalar_arguments.get(1).copied().flatten())?;
-        let nullable = args.arg_fields.iter().any(|field| field.is_nullable());
+        // An infinite timestamp has no time of day.
+        let nullable = args.arg_fields.iter().any(|field| {
+            field.is_nullable()
+                || matches!(
+                    (field.data_type(), &target),
+                    (DataType::Timestamp(..), SqlType::Time(_))
+                )
+        });
         Ok(Arc::new(Field::new(self.name(), target.arrow(), nullable)))
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, StringViewArray};
 use datafusion::arrow::compute::kernels::cmp;
 use datafusion::arrow::datatypes::{
-    DECIMAL256_MAX_PRECISION, DataType, Decimal128Type, Float32Type, Float64Type,
+    DECIMAL128_MAX_PRECISION, DataType, Decimal128Type, Float32Type, Float64Type,
 };
 
 use super::{CastContext, checked_cast, format_array};
@@ -43,6 +43,7 @@ pub(super) fn convert(
                     Arc::new(floats.unary::<_, Float64Type>(f64::round_ties_even));
                 checked_cast(&rounded, &to).map_err(out_of_range)
             }
+            _ if floats.iter().flatten().any(f64::is_infinite) => Err(decimal_overflow(target)),
             _ => {
                 // Only the digits that the float vouches for count, so 0.1 stays 0.1.
                 let decimals = if *from == DataType::Float64 { 14 } else { 5 };
@@ -70,7 +71,9 @@ pub(super) fn convert(
     }
     if from.is_decimal() && to.is_integer() {
         // Arrow rounds when it drops a decimal's scale, but truncates on the way to an integer.
-        let whole = checked_cast(array, &DataType::Decimal256(DECIMAL256_MAX_PRECISION, 0))?;
+        // It also wraps on the way from 256 bits.
+        let whole = checked_cast(array, &DataType::Decimal128(DECIMAL128_MAX_PRECISION, 0))
+            .map_err(out_of_range)?;
         return checked_cast(&whole, &to).map_err(out_of_range);
     }
     let converted = checked_cast(array, &to).map_err(out_of_range)?;

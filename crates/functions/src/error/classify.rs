@@ -44,6 +44,32 @@ fn io_state(error: &io::Error) -> SqlState {
     }
 }
 
+/// What DataFusion's functions say where PostgreSQL has a code of its own.
+const KNOWN_MESSAGES: [(&str, SqlState); 6] = [
+    ("overflow on abs(", SqlState::NUMERIC_VALUE_OUT_OF_RANGE),
+    ("step can't be 0", SqlState::INVALID_PARAMETER_VALUE),
+    ("negative count not allowed", SqlState::SUBSTRING_ERROR),
+    (
+        "Regular expression did not compile",
+        SqlState::INVALID_REGULAR_EXPRESSION,
+    ),
+    (
+        "NTILE requires",
+        SqlState::INVALID_ARGUMENT_FOR_NTILE_FUNCTION,
+    ),
+    (
+        "Percentile value must be",
+        SqlState::NUMERIC_VALUE_OUT_OF_RANGE,
+    ),
+];
+
+fn known_or(usual: SqlState, message: &str) -> Error {
+    let known = KNOWN_MESSAGES
+        .iter()
+        .find(|(part, _)| message.contains(part));
+    known.map_or(usual, |(_, state)| *state).error(message)
+}
+
 fn classify(error: &DataFusionError) -> Error {
     use DataFusionError::*;
     match error {
@@ -76,7 +102,7 @@ fn classify(error: &DataFusionError) -> Error {
             SqlState::CARDINALITY_VIOLATION
                 .error("more than one row returned by a subquery used as an expression")
         }
-        Execution(message) => SqlState::DATA_EXCEPTION.error(message),
+        Execution(message) => known_or(SqlState::DATA_EXCEPTION, message),
         ParquetError(inner) => SqlState::DATA_EXCEPTION.error(inner.to_string()),
         IoError(inner) => io_state(inner).error(inner.to_string()),
         ObjectStore(inner) => SqlState::IO_ERROR.error(inner.to_string()),
@@ -117,6 +143,7 @@ fn classify_arrow(error: &ArrowError) -> Error {
         CastError(message) | ParseError(message) => {
             SqlState::INVALID_TEXT_REPRESENTATION.error(message)
         }
+        ComputeError(message) => known_or(SqlState::DATA_EXCEPTION, message),
         other => SqlState::DATA_EXCEPTION.error(other.to_string()),
     }
 }
@@ -176,6 +203,6 @@ fn classify_plan(message: &str) -> Error {
     } else if message.starts_with("Invalid function") {
         SqlState::UNDEFINED_FUNCTION.error(message)
     } else {
-        SqlState::SYNTAX_ERROR_OR_ACCESS_RULE_VIOLATION.error(message)
+        known_or(SqlState::SYNTAX_ERROR_OR_ACCESS_RULE_VIOLATION, message)
     }
 }

@@ -130,6 +130,8 @@ pub(super) fn all() -> Vec<Overload> {
         define("array_length array_upper", &[AnyList, Int], Int, |row| give(length(row))).needing(1),
         define("array_lower", &[AnyList, Int], Int, |row| give(length(row).map(|_| 1))),
         define("array_ndims", &[AnyList], Int, |row| give(Some(dimensions(row.list(0)).len()).filter(|count| *count > 0))),
+        define("array_dims", &[AnyList], Text, |row| give(Some(String::from_iter(dimensions(row.list(0)).iter().map(|length| format!("[1:{length}]")))).filter(|text| !text.is_empty()))),
+        define("generate_subscripts", &[AnyList, Int], Of(&Int), |row| Ok((1..=length(row).unwrap_or(0)).collect())),
         define("cardinality", &[AnyList], Int, cardinality),
         define("array_to_string", &[AnyList, Text, Text], Text, joined).needing(2).taking_nulls(),
         define("percentile_disc_of", &[AnyList, Float], Item, percentile),

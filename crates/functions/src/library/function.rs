@@ -12,9 +12,9 @@ use datafusion::logical_expr::{
     Signature, TypeSignature, Volatility,
 };
 
-use super::UNIFYING_FUNCTIONS;
 use super::overload::{Kind, Overload};
 use super::row::{Argument, Row, Value, array_of};
+use super::{CONCATENATING_FUNCTIONS, UNIFYING_FUNCTIONS};
 use crate::arithmetic::Digits;
 use crate::cast::{cast_in_zone, checked_cast};
 use crate::operand::Operand;
@@ -45,6 +45,20 @@ pub(crate) fn built_in_for(
     )
 }
 
+/// What a function of the library takes at `position`, when it is called with these types.
+pub fn parameter_type(
+    function: &ScalarUDF,
+    types: &[DataType],
+    position: usize,
+) -> Option<SqlType> {
+    function
+        .inner()
+        .downcast_ref::<LibraryFunction>()?
+        .resolve(types)?
+        .parameter(position)?
+        .sql_type()
+}
+
 fn types_of(fields: &[FieldRef]) -> Vec<DataType> {
     fields
         .iter()
@@ -57,7 +71,7 @@ fn prepared(argument: &ColumnarValue, kind: Kind, zone: Zone) -> Result<Argument
         ColumnarValue::Array(values) => (values.clone(), false),
         ColumnarValue::Scalar(value) => (value.to_array()?, true),
     };
-    let target = if kind == Kind::Int {
+    let target = if matches!(kind, Kind::Int | Kind::Word) {
         Some(SqlType::BigInt)
     } else {
         kind.sql_type()
@@ -152,6 +166,10 @@ impl LibraryFunction {
             .find(is_special)
             .filter(|_| UNIFYING_FUNCTIONS.contains(&self.name));
         let typed = |field: &FieldRef| match model {
+            // The analyzer will write these as text.
+            _ if CONCATENATING_FUNCTIONS.contains(&self.name) => {
+                Arc::new(Field::clone(field).with_data_type(DataType::Utf8View))
+            }
             Some(model) if *field.data_type() == DataType::Utf8 => {
                 Arc::new(Field::clone(field).with_data_type(model.data_type().clone()))
             }
@@ -191,7 +209,7 @@ impl ScalarUDFImpl for LibraryFunction {
         match (self.resolve(&types), &self.built_in) {
             (Some(overload), _) => Ok(Arc::new(Field::new(
                 self.name,
-                overload.result(&types, args.scalar_arguments.first().copied().flatten()),
+                overload.result(&types, args.scalar_arguments),
                 true,
             ))),
             (None, Some(built_in)) => self.built_in_field(built_in, &args),

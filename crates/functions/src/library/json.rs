@@ -139,13 +139,10 @@ fn build_array(row: &Row) -> Outcome {
     )
 }
 
-fn pair(row: &Row, key: Option<String>, is_boolean: bool, value: String) -> Result<String, Error> {
-    let state = if is_jsonb(row.result) {
-        SqlState::INVALID_PARAMETER_VALUE
-    } else {
-        SqlState::NULL_VALUE_NOT_ALLOWED
-    };
-    let key = key.ok_or_else(|| state.error("a key of a JSON object must not be null"))?;
+fn pair(key: Option<String>, is_boolean: bool, value: String) -> Result<String, Error> {
+    let key = key.ok_or_else(|| {
+        SqlState::INVALID_PARAMETER_VALUE.error("a key of a JSON object must not be null")
+    })?;
     Ok(format!(
         "{} : {value}",
         if is_boolean {
@@ -163,7 +160,7 @@ fn build_object(row: &Row) -> Outcome {
     let is_boolean = |key| *row.data_type(key) == datafusion::arrow::datatypes::DataType::Boolean;
     let pairs = (0..row.len())
         .step_by(2)
-        .map(|key| pair(row, row.shown(key)?, is_boolean(key), row.as_json(key + 1)?));
+        .map(|key| pair(row.shown(key)?, is_boolean(key), row.as_json(key + 1)?));
     built(
         row,
         format!("{{{}}}", pairs.collect::<Result<Vec<_>, _>>()?.join(", ")),
@@ -204,20 +201,28 @@ fn aggregate_object(row: &Row) -> Outcome {
     let pairs = each_as_json(row, values)?
         .into_iter()
         .enumerate()
-        .map(|(index, value)| pair(row, names.text(index)?, is_boolean, value));
+        .map(|(index, value)| pair(names.text(index)?, is_boolean, value));
     built(
         row,
         format!("{{ {} }}", pairs.collect::<Result<Vec<_>, _>>()?.join(", ")),
     )
 }
 
-fn order_key(row: &Row) -> Outcome {
+fn order_key(json: &str) -> Result<Vec<u8>, Error> {
     // PostgreSQL puts an empty array before all else.
     let mut key = Vec::new();
-    (row.text(0) != "[]")
-        .then(|| json::order_key(row.text(0), &mut key))
+    (json != "[]")
+        .then(|| json::order_key(json, &mut key))
         .transpose()?;
-    Ok(Value::Bytes(key))
+    Ok(key)
+}
+
+/// The arguments that are not NULL, after their keys.
+fn keyed<'a>(row: &'a Row) -> Result<Vec<(Vec<u8>, &'a str)>, Error> {
+    (0..row.len())
+        .filter(|position| row.has(*position))
+        .map(|position| Ok((order_key(row.text(position))?, row.text(position))))
+        .collect()
 }
 
 #[rustfmt::skip]
@@ -245,7 +250,9 @@ pub(super) fn all() -> Vec<Overload> {
         define("operator-", &[Jsonb, Int], Jsonb, |row| give(edit::without_item(row.text(0), row.int(1))?)),
         define("operator-", &[Jsonb, Of(&Text)], Jsonb, |row| give(edit::without_keys(row.text(0), &Vec::from_iter(row.texts(1).into_iter().flatten()))?)),
         define("operator#-", &[Jsonb, Of(&Text)], Jsonb, |row| give(edit::change_at(row.text(0), &row.texts(1), Change::Remove)?)),
-        define("order_key", &[Jsonb], Bytes, order_key),
+        define("order_key", &[Jsonb], Bytes, |row| order_key(row.text(0)).map(Value::Bytes)),
+        define("greatest", &[Jsonb], Jsonb, |row| give(keyed(row)?.into_iter().max().map(|(_, json)| json))).repeating().taking_nulls(),
+        define("least", &[Jsonb], Jsonb, |row| give(keyed(row)?.into_iter().min().map(|(_, json)| json))).repeating().taking_nulls(),
 
         define("jsonb_extract_path", &[Jsonb, Text], Jsonb, at_listed_path).repeating(),
         define("json_extract_path", &[Json, Text], Json, at_listed_path).repeating(),

@@ -4,8 +4,11 @@
 //! own function of that name takes the call.
 
 mod arrays;
+mod bytes;
 mod date_parts;
 mod function;
+mod integers;
+mod items;
 mod json;
 mod math;
 mod number_patterns;
@@ -23,6 +26,7 @@ use datafusion::execution::SessionStateDefaults;
 use datafusion::logical_expr::{Expr, ScalarUDF};
 use function::LibraryFunction;
 pub(crate) use function::built_in_for;
+pub use function::parameter_type;
 pub use strings::quote_identifier;
 
 /// DataFusion's functions that bring all their arguments to one type.
@@ -34,6 +38,8 @@ pub(crate) const UNIFYING_FUNCTIONS: [&str; 6] = [
     "nullif",
     "nvl",
 ];
+
+pub(crate) const CONCATENATING_FUNCTIONS: [&str; 2] = ["concat", "concat_ws"];
 
 static BUILT_IN: LazyLock<Vec<Arc<ScalarUDF>>> =
     LazyLock::new(SessionStateDefaults::default_scalar_functions);
@@ -49,10 +55,14 @@ fn names_of(function: &ScalarUDF) -> impl Iterator<Item = &str> {
 static FUNCTIONS: LazyLock<BTreeMap<&'static str, Arc<ScalarUDF>>> = LazyLock::new(|| {
     let mut overloads: BTreeMap<_, Vec<_>> = ["coalesce", "nullif"]
         .into_iter()
+        .chain(CONCATENATING_FUNCTIONS)
         .map(|name| (name, Vec::new()))
         .collect();
     for overload in [
         arrays::all(),
+        bytes::all(),
+        integers::all(),
+        items::all(),
         json::all(),
         math::all(),
         regex::all(),
@@ -88,6 +98,11 @@ static FUNCTIONS: LazyLock<BTreeMap<&'static str, Arc<ScalarUDF>>> = LazyLock::n
 
 pub(crate) fn functions() -> impl Iterator<Item = Arc<ScalarUDF>> {
     FUNCTIONS.values().cloned()
+}
+
+/// Whether it is DataFusion's own, which the analyzer may have put in the place of the library's.
+pub fn is_built_in(function: &Arc<ScalarUDF>) -> bool {
+    BUILT_IN.contains(function)
 }
 
 pub(crate) fn call(name: &str, arguments: Vec<Expr>) -> Expr {

@@ -5,6 +5,7 @@ use datafusion::common::ScalarValue;
 
 use super::row::{Row, Value};
 use crate::disguise::{is_json, is_jsonb};
+use crate::sql_type::NUMERIC_SCALE;
 use crate::time::fields::Unit;
 use crate::{Error, SqlType};
 
@@ -13,11 +14,17 @@ pub(super) enum Kind {
     Bool,
     /// As a parameter it is any integer.
     Int,
+    /// A parameter that is an `integer` or narrower.
+    Word,
+    /// A result of the widest of the arguments' integer types.
+    Widest,
     Float,
     /// As a parameter it is any exact number, and as a result a `numeric`.
     Number,
     /// A result with that many digits after the point.
     Scaled(i8),
+    /// A result with as many as the second argument says, if that is a constant.
+    OfPlaces,
     /// A result with the digits of the unit that the first argument names.
     OfUnit,
     Text,
@@ -36,6 +43,8 @@ pub(super) enum Kind {
     /// A parameter of any type, which stays as it is.
     Any,
     AnyList,
+    /// The first argument's type.
+    Same,
     /// A result that is an array of the first argument's type.
     Several,
     /// A result of the type of the first argument's items.
@@ -49,9 +58,9 @@ impl Kind {
     pub(super) fn sql_type(self) -> Option<SqlType> {
         Some(match self {
             Bool => SqlType::Boolean,
-            Int => SqlType::Integer,
+            Int | Word => SqlType::Integer,
             Float => SqlType::Double,
-            Number => SqlType::Numeric,
+            Number | OfPlaces => SqlType::Numeric,
             Scaled(scale) => SqlType::Decimal {
                 precision: 38,
                 scale,
@@ -67,7 +76,7 @@ impl Kind {
             Json => SqlType::Json,
             Jsonb => SqlType::Jsonb,
             Of(item) => SqlType::List(Box::new(item.sql_type()?)),
-            OfUnit | Any | AnyList | Several | Item => return None,
+            Widest | OfUnit | Any | AnyList | Same | Several | Item => return None,
         })
     }
 
@@ -77,7 +86,7 @@ impl Kind {
         Some(match (self, argument) {
             (_, Dictionary(_, values)) => return self.distance(values),
             (Any, _) | (AnyList, List(_)) => 0,
-            (AnyList, Utf8) | (Blob, Utf8 | Null) => return None,
+            (AnyList, Utf8) | (Blob | Word, Utf8 | Null) => return None,
             (Text, Utf8 | Null) => 0,
             (Float | StampTz | Jsonb, Utf8 | Null) => 2,
             (_, Utf8 | Null) => 3,
@@ -95,6 +104,7 @@ impl Kind {
             _ => match self {
                 Bool => *argument == DataType::Boolean,
                 Int => argument.is_integer(),
+                Word => matches!(argument, DataType::Int16 | DataType::Int32),
                 Number => argument.is_decimal(),
                 Text => argument.is_string(),
                 Bytes | Blob => argument.is_binary(),
@@ -182,29 +192,43 @@ impl Overload {
 
     pub(super) fn distance(&self, arguments: &[DataType]) -> Option<u32> {
         let distances = arguments.iter().enumerate().map(|(position, argument)| {
-            self.parameter(position)?.distance(argument).map(u32::from)
+            match self.parameter(position)? {
+                Same => (*argument == arguments[0] && argument.is_nested()).then_some(0),
+                kind => kind.distance(argument).map(u32::from),
+            }
         });
         distances
             .sum::<Option<u32>>()
             .filter(|_| arguments.len() >= self.least)
     }
 
-    /// `constant` is the first argument, if that is a literal.
+    /// `constants` has the arguments that are literals.
     pub(super) fn result(
         &self,
         arguments: &[DataType],
-        constant: Option<&ScalarValue>,
+        constants: &[Option<&ScalarValue>],
     ) -> DataType {
-        let unit = constant.and_then(|name| Unit::named(name.try_as_str()??));
+        let constant = |position: usize| *constants.get(position)?;
+        let unit = constant(0).and_then(|name| Unit::named(name.try_as_str()??));
+        let places = constant(1)
+            .filter(|_| self.returns == OfPlaces)
+            .and_then(|places| i8::try_from(places.cast_to(&DataType::Int8).ok()?).ok());
         match (self.returns, arguments.first()) {
-            (OfUnit, _) => DataType::Decimal128(
-                if unit.is_some_and(|unit| unit.scale() == 0) {
-                    18
-                } else {
-                    38
-                },
-                unit.map_or(6, Unit::scale),
+            (OfUnit, _)
+                if arguments[1] == DataType::Date32
+                    || unit.is_some_and(|unit| unit.scale() == 0) =>
+            {
+                DataType::Decimal128(18, 0)
+            }
+            (OfUnit, _) => DataType::Decimal128(38, unit.map_or(6, Unit::scale)),
+            (OfPlaces, _) => DataType::Decimal128(
+                38,
+                places.map_or(NUMERIC_SCALE, |places| places.clamp(0, NUMERIC_SCALE)),
             ),
+            (Widest, _) if arguments.contains(&DataType::Int64) => DataType::Int64,
+            (Widest, _) => DataType::Int32,
+            (Same, Some(first)) if first.is_integer() || first.is_nested() => first.clone(),
+            (Same, _) => DataType::Int32,
             (Item, Some(DataType::List(item))) => item.data_type().clone(),
             (Several, Some(item)) => DataType::new_list(item.clone(), true),
             (kind, _) => kind

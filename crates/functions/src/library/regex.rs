@@ -1,6 +1,6 @@
 //! Regular expressions and `SIMILAR TO`. Back-references and look-around are refused.
 
-use regex::{Captures, Regex, RegexBuilder};
+use regex::{Captures, Match, Regex, RegexBuilder};
 
 use super::overload::Kind::*;
 use super::overload::{Overload, define};
@@ -93,7 +93,99 @@ fn limit(flags: &str) -> usize {
     if flags.contains('g') { usize::MAX } else { 1 }
 }
 
-fn replace(row: &Row) -> Outcome {
+/// The flags at `position`, for a function that has no use for `g`.
+fn single_flags<'a>(row: &'a Row, position: usize) -> Result<&'a str, Error> {
+    match row.text_or(position, "") {
+        flags if flags.contains('g') => Err(SqlState::INVALID_PARAMETER_VALUE
+            .error("this function does not support the \"global\" option")),
+        flags => Ok(flags),
+    }
+}
+
+/// An optional argument that is `least` by default.
+fn at_least(row: &Row, position: usize, least: i64, name: &str) -> Result<usize, Error> {
+    match row.optional(position, Row::int).unwrap_or(least) {
+        number if number < least => Err(SqlState::INVALID_PARAMETER_VALUE
+            .error(format!("invalid value for parameter \"{name}\": {number}"))),
+        number => Ok(number as usize),
+    }
+}
+
+/// From the character `start` on. Unlike with `captures_iter`, an empty match may follow another at once.
+fn matches_from<'a>(
+    regex: &'a Regex,
+    text: &'a str,
+    start: usize,
+) -> impl Iterator<Item = Captures<'a>> {
+    let boundary = |from: usize, skipped: usize| {
+        text[from..]
+            .char_indices()
+            .map(|(at, _)| from + at)
+            .chain([text.len()])
+            .nth(skipped)
+    };
+    let mut next = boundary(0, start - 1);
+    std::iter::from_fn(move || {
+        let found = regex.captures_at(text, next?)?;
+        next = boundary(found.get(0)?.end(), usize::from(found[0].is_empty()));
+        Some(found)
+    })
+}
+
+/// Of the arguments start and N, and those at `flags` and after it, which chooses a group.
+fn locate(row: &Row, flags: usize, give_for: impl FnOnce(Option<Match>) -> Outcome) -> Outcome {
+    let (start, number, group) = (
+        at_least(row, 2, 1, "start")?,
+        at_least(row, 3, 1, "n")?,
+        at_least(row, flags + 1, 0, "subexpr")?,
+    );
+    with_regex(row, single_flags(row, flags)?, |regex, text| {
+        let found = matches_from(regex, text, start).nth(number - 1);
+        give_for(found.and_then(|found| {
+            found.get(if found.len() == 1 && group == 1 {
+                0
+            } else {
+                group
+            })
+        }))
+    })
+}
+
+fn position(row: &Row) -> Outcome {
+    let wants_end = at_least(row, 4, 0, "endoption")? > 0;
+    locate(row, 5, |found| {
+        give(found.map_or(0, |found| {
+            row.text(0)[..if wants_end {
+                found.end()
+            } else {
+                found.start()
+            }]
+                .chars()
+                .count()
+                + 1
+        }))
+    })
+}
+
+fn count(row: &Row) -> Outcome {
+    let start = at_least(row, 2, 1, "start")?;
+    with_regex(row, single_flags(row, 3)?, |regex, text| {
+        give(matches_from(regex, text, start).count())
+    })
+}
+
+fn replace_from(row: &Row) -> Outcome {
+    let number = row.has(4).then(|| at_least(row, 4, 0, "n")).transpose()?;
+    replace(
+        row,
+        row.text_or(5, ""),
+        at_least(row, 3, 1, "start")?,
+        number,
+    )
+}
+
+/// Replaces the match of that `number`, or with 0 all.
+fn replace(row: &Row, flags: &str, start: usize, number: Option<usize>) -> Outcome {
     let replacement = |found: &Captures| {
         let (mut out, mut characters) = (String::new(), row.text(2).chars().peekable());
         while let Some(next) = characters.next() {
@@ -110,21 +202,24 @@ fn replace(row: &Row) -> Outcome {
         }
         out
     };
-    with_regex(row, row.text_or(3, ""), |regex, text| {
-        give(
-            regex
-                .replacen(
-                    text,
-                    usize::from(!row.text_or(3, "").contains('g')),
-                    replacement,
-                )
-                .into_owned(),
-        )
+    with_regex(row, flags, |regex, text| {
+        let (skipped, most) = match number {
+            None => (0, limit(flags)),
+            Some(0) => (0, usize::MAX),
+            Some(number) => (number - 1, 1),
+        };
+        let (mut out, mut copied) = (String::new(), 0);
+        for found in matches_from(regex, text, start).skip(skipped).take(most) {
+            let place = found.get(0).map_or(copied..copied, |whole| whole.range());
+            out.extend([&text[copied..place.start], &replacement(&found)]);
+            copied = place.end;
+        }
+        give(out + &text[copied..])
     })
 }
 
 fn split(row: &Row) -> Outcome {
-    with_regex(row, row.text_or(2, ""), |regex, text| {
+    with_regex(row, single_flags(row, 2)?, |regex, text| {
         let (mut pieces, mut start) = (Vec::new(), 0);
         for found in regex.find_iter(text) {
             if found.end() > start && found.start() < text.len() {
@@ -170,19 +265,22 @@ fn similar_to_escape(row: &Row) -> Outcome {
 #[rustfmt::skip]
 pub(super) fn all() -> Vec<Overload> {
     vec![
-        define("regexp_like", &[Text, Text, Text], Bool, |row| with_regex(row, row.text_or(2, ""), |regex, text| give(regex.is_match(text)))).needing(2),
-        define("regexp_match", &[Text, Text, Text], Of(&Text), |row| with_regex(row, row.text_or(2, ""), |regex, text| give(regex.captures(text).map(|found| groups(&found))))).needing(2),
+        define("regexp_like", &[Text, Text, Text], Bool, |row| with_regex(row, single_flags(row, 2)?, |regex, text| give(regex.is_match(text)))).needing(2),
+        define("regexp_match", &[Text, Text, Text], Of(&Text), |row| with_regex(row, single_flags(row, 2)?, |regex, text| give(regex.captures(text).map(|found| groups(&found))))).needing(2),
         define("regexp_matches", &[Text, Text, Text], Of(&Of(&Text)), |row| {
-            with_regex(row, row.text_or(2, ""), |regex, text| Ok(regex.captures_iter(text).take(limit(row.text_or(2, ""))).map(|found| groups(&found)).collect()))
+            with_regex(row, row.text_or(2, ""), |regex, text| Ok(matches_from(regex, text, 1).take(limit(row.text_or(2, ""))).map(|found| groups(&found)).collect()))
         }).needing(2),
-        define("regexp_replace", &[Text, Text, Text, Text], Text, replace).needing(3),
+        define("regexp_replace", &[Text, Text, Text, Text], Text, |row| replace(row, row.text_or(3, ""), 1, None)).needing(3),
+        define("regexp_replace", &[Text, Text, Text, Int, Int, Text], Text, replace_from).needing(4),
         define("regexp_split_to_array regexp_split_to_table", &[Text, Text, Text], Of(&Text), split).needing(2),
-        define("regexp_count", &[Text, Text], Int, |row| with_regex(row, "", |regex, text| give(regex.find_iter(text).count()))),
-        define("regexp_instr", &[Text, Text], Int, |row| with_regex(row, "", |regex, text| give(regex.find(text).map_or(0, |found| text[..found.start()].chars().count() + 1)))),
-        define("regexp_substr", &[Text, Text], Text, |row| with_regex(row, "", |regex, text| give(regex.find(text).map(|found| found.as_str())))),
+        define("regexp_count", &[Text, Text, Int, Text], Int, count).needing(2),
+        define("regexp_instr", &[Text, Text, Int, Int, Int, Text, Int], Int, position).needing(2),
+        define("regexp_substr", &[Text, Text, Int, Int, Text, Int], Text, |row| locate(row, 4, |found| give(found.map(|found| found.as_str())))).needing(2),
         define("substring", &[Text, Text], Text, |row| {
             with_regex(row, "", |regex, text| give(regex.captures(text).and_then(|found| found.get(usize::from(found.len() > 1))).map(|found| found.as_str())))
         }),
+        // For DataFusion's operators.
+        define("regex_of", &[Text], Text, |row| give(format!("(?s){}", translated(row.text(0))))),
         define("similar_to_escape", &[Text, Text], Text, similar_to_escape).needing(1),
     ]
 }

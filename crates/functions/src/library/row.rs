@@ -50,7 +50,7 @@ macro_rules! values_from {
     };
 }
 
-values_from!(bool => Bool, i32 => Int, i64 => Int, i128 => Int, f64 => Float, BigDecimal => Number, String => Text, &str => Text, Span => Span, ScalarValue => Other);
+values_from!(bool => Bool, i32 => Int, i64 => Int, i128 => Int, f64 => Float, BigDecimal => Number, String => Text, &[u8] => Bytes, &str => Text, Span => Span, ScalarValue => Other);
 
 impl From<usize> for Value {
     fn from(count: usize) -> Self {
@@ -139,6 +139,14 @@ pub(super) fn array_of(values: Vec<Value>, data_type: &DataType) -> Result<Array
             data_type,
         ),
         DataType::Int64 => whole::<Int64Type>(values, data_type, "bigint"),
+        DataType::Int8
+        | DataType::UInt8
+        | DataType::UInt16
+        | DataType::UInt32
+        | DataType::UInt64 => checked_cast(
+            &whole::<Int64Type>(values, &DataType::Int64, "bigint")?,
+            data_type,
+        ),
         DataType::Date32 => whole::<Date32Type>(values, data_type, "date"),
         DataType::Time64(_) => whole::<Time64MicrosecondType>(values, data_type, "time"),
         DataType::Timestamp(..) => {
@@ -312,6 +320,12 @@ impl Row<'_> {
                 .map_or(0, |digits| digits.scale)
                 .into(),
         )
+    }
+
+    /// An array of the one value.
+    pub(super) fn single(&self, position: usize) -> ArrayRef {
+        let (values, row) = self.at(position);
+        values.slice(row, 1)
     }
 
     /// Also of JSON.

@@ -1,4 +1,4 @@
-//! Functions on text and bytes.
+//! Functions on text.
 
 use super::overload::Kind::*;
 use super::overload::{Overload, define};
@@ -192,6 +192,22 @@ fn overlay(row: &Row) -> Outcome {
     )
 }
 
+/// What is kept of the text, and what makes up the length.
+fn padded(row: &Row) -> Result<(String, String), Error> {
+    let length = row.int(1).max(0) as usize;
+    if length as u64 >= MOST_WIDTH / 4 {
+        return Err(SqlState::PROGRAM_LIMIT_EXCEEDED.error("requested length too large"));
+    }
+    let kept: String = row.text(0).chars().take(length).collect();
+    let padding = row
+        .text_or(2, " ")
+        .chars()
+        .cycle()
+        .take(length - kept.chars().count())
+        .collect();
+    Ok((kept, padding))
+}
+
 fn check_utf8(name: &str) -> Result<(), Error> {
     let is_utf8 = name.replace(['-', '_'], "").eq_ignore_ascii_case("utf8");
     if is_utf8 {
@@ -203,9 +219,15 @@ fn check_utf8(name: &str) -> Result<(), Error> {
 
 fn convert_from(row: &Row) -> Outcome {
     check_utf8(row.text(1))?;
-    give(str::from_utf8(row.bytes(0)).map_err(|_| {
-        SqlState::CHARACTER_NOT_IN_REPERTOIRE.error("invalid byte sequence for encoding \"UTF8\"")
-    })?)
+    give(
+        str::from_utf8(row.bytes(0))
+            .ok()
+            .filter(|text| !text.contains('\0'))
+            .ok_or_else(|| {
+                SqlState::CHARACTER_NOT_IN_REPERTOIRE
+                    .error("invalid byte sequence for encoding \"UTF8\"")
+            })?,
+    )
 }
 
 fn type_of(row: &Row) -> Outcome {
@@ -240,7 +262,8 @@ pub(super) fn all() -> Vec<Overload> {
         define("overlay", &[Text, Text, Int, Int], Text, overlay).needing(3),
         define("convert_to", &[Text, Text], Bytes, |row| check_utf8(row.text(1)).map(|()| Value::Bytes(row.text(0).into()))),
         define("convert_from", &[Bytes, Text], Text, convert_from),
-        define("length octet_length", &[Blob], Int, |row| give(row.bytes(0).len())),
+        define("lpad", &[Text, Int, Text], Text, |row| padded(row).and_then(|(text, padding)| give(padding + &text))).needing(2),
+        define("rpad", &[Text, Int, Text], Text, |row| padded(row).and_then(|(text, padding)| give(text + &padding))).needing(2),
         define("gen_random_uuid", &[], Uuid, |_| Ok(Value::Bytes(uuid::Uuid::new_v4().into_bytes().into()))).volatile(),
         define("pg_typeof", &[Any], Text, type_of).taking_nulls(),
         define("num_nonnulls", &[Any], Int, |row| give(present(row))).repeating().taking_nulls(),

@@ -11,7 +11,8 @@ use crate::time::interval::Span;
 use crate::time::pattern_input::parse_by_pattern;
 use crate::time::patterns::{format_moment, format_span};
 use crate::time::{
-    DAY, HOUR, MINUTE, Zone, civil, day_of, is_infinite, midnight, out_of_range, start_of_day,
+    DAY, HOUR, MINUTE, Zone, civil, date_of, day_of, is_infinite, midnight, out_of_range,
+    start_of_day,
 };
 use crate::{Error, SqlState};
 
@@ -31,6 +32,15 @@ fn time_after(time: i64, span: Span) -> Outcome {
 
 fn on_day(days: i32, span: Span) -> Outcome {
     give(span.after(start_of_day(days)?, Zone::UTC)?)
+}
+
+fn days_after(day: i32, days: i64) -> Outcome {
+    match i64::from(day).saturating_add(days) {
+        _ if day == i32::MAX || day == i32::MIN => give(day),
+        later => date_of(later)
+            .map(|_| later.into())
+            .ok_or_else(|| out_of_range("date")),
+    }
 }
 
 fn days_between(row: &Row) -> Outcome {
@@ -224,6 +234,8 @@ fn fixed_zone(row: &Row) -> Result<Zone, Error> {
 pub(super) fn all() -> Vec<Overload> {
     vec![
         define("operator+", &[Interval, Interval], Interval, |row| give(row.span(0) + row.span(1))),
+        define("operator+", &[Date, Int], Date, |row| days_after(row.days(0), row.int(1))),
+        define("operator+", &[Int, Date], Date, |row| days_after(row.days(1), row.int(0))),
         define("operator+", &[Date, Interval], Stamp, |row| on_day(row.days(0), row.span(1))),
         define("operator+", &[Interval, Date], Stamp, |row| on_day(row.days(1), row.span(0))),
         define("operator+", &[Stamp, Interval], Stamp, |row| shifted(row, 0, row.span(1))),
@@ -233,6 +245,7 @@ pub(super) fn all() -> Vec<Overload> {
         define("operator+", &[Time, Interval], Time, |row| time_after(row.time(0), row.span(1))),
         define("operator+", &[Interval, Time], Time, |row| time_after(row.time(1), row.span(0))),
         define("operator-", &[Date, Date], Int, days_between),
+        define("operator-", &[Date, Int], Date, |row| days_after(row.days(0), row.int(1).saturating_neg())),
         define("operator-", &[Stamp, Stamp], Interval, |row| give(Span::between(row.stamp(1), row.stamp(0))?)),
         define("operator-", &[StampTz, StampTz], Interval, |row| give(Span::between(row.stamp(1), row.stamp(0))?)),
         define("operator-", &[Time, Time], Interval, |row| give(Span::of_micros(row.time(0) - row.time(1)))),
@@ -244,6 +257,14 @@ pub(super) fn all() -> Vec<Overload> {
         define("operator*", &[Interval, Float], Interval, |row| give(row.span(0).scaled(|part| part * row.float(1))?)),
         define("operator*", &[Float, Interval], Interval, |row| give(row.span(1).scaled(|part| part * row.float(0))?)),
         define("operator/", &[Interval, Float], Interval, |row| give(row.span(0).divided(row.float(1))?)),
+        // The other end of a period of OVERLAPS.
+        define("period_end", &[Stamp, Stamp], Stamp, |row| give(row.has(1).then(|| row.stamp(1)))).taking_nulls(),
+        define("period_end", &[StampTz, StampTz], StampTz, |row| give(row.has(1).then(|| row.stamp(1)))).taking_nulls(),
+        define("period_end", &[Date, Date], Date, |row| give(row.has(1).then(|| row.days(1)))).taking_nulls(),
+        define("period_end", &[Time, Time], Time, |row| give(row.has(1).then(|| row.time(1)))).taking_nulls(),
+        define("period_end", &[Stamp, Interval], Stamp, |row| shifted(row, 0, row.span(1))),
+        define("period_end", &[StampTz, Interval], StampTz, |row| shifted(row, 0, row.span(1))),
+        define("period_end", &[Time, Interval], Time, |row| time_after(row.time(0), row.span(1))),
         define("order_key", &[Interval], Scaled(0), |row| give(row.span(0).length())),
         // The dates next to a timestamp, so that a column of dates is compared as it is stored.
         define("last_date_until", &[Stamp], Date, |row| give(day_of(row.stamp(0)))),
@@ -268,6 +289,8 @@ pub(super) fn all() -> Vec<Overload> {
         define("justify_hours", &[Interval], Interval, |row| give(row.span(0).with_whole_days())),
         define("justify_days", &[Interval], Interval, |row| give(row.span(0).with_whole_months())),
         define("justify_interval", &[Interval], Interval, |row| give(row.span(0).justified())),
+        define("greatest", &[Time], Time, |row| give((0..row.len()).filter_map(|position| row.optional(position, Row::time)).max())).repeating().taking_nulls(),
+        define("least", &[Time], Time, |row| give((0..row.len()).filter_map(|position| row.optional(position, Row::time)).min())).repeating().taking_nulls(),
         define("greatest", &[Interval], Interval, |row| give(spans(row).rev().max_by_key(|span| span.length()))).repeating().taking_nulls(),
         define("least", &[Interval], Interval, |row| give(spans(row).min_by_key(|span| span.length()))).repeating().taking_nulls(),
         define("isfinite", &[StampTz], Bool, |row| give(!is_infinite(row.stamp(0)))),

@@ -293,7 +293,7 @@ fn parse_decimal(text: &str, precision: u8, scale: i8, may_round: bool) -> Resul
 }
 
 /// Either `\x` and hex digits, or bytes with `\\` and `\ooo` escapes.
-fn parse_bytea(text: &str) -> Option<Vec<u8>> {
+pub(crate) fn parse_bytea(text: &str) -> Option<Vec<u8>> {
     let mut bytes = Vec::new();
     if let Some(hex) = text.strip_prefix("\\x") {
         let mut digits = hex.chars().filter(|next| !next.is_whitespace());

@@ -179,7 +179,9 @@ pub(crate) fn of_span(unit: Unit, span: Span) -> Result<i128, Error> {
 }
 
 pub(crate) fn truncate(unit: Unit, instant: i64, zone: Zone) -> Result<i64, Error> {
-    if unit > Millennium {
+    if unit >= Unit::Zone {
+        return Err(unit.refused("timestamp"));
+    } else if unit > Millennium {
         return Err(SqlState::INVALID_PARAMETER_VALUE.error(unit.refused("timestamp").message()));
     } else if is_infinite(instant) {
         return Ok(instant);
@@ -224,6 +226,9 @@ pub(crate) fn truncate_span(unit: Unit, span: Span) -> Result<Span, Error> {
         Decade => 120,
         Century => 1200,
         Millennium => 12_000,
+        Epoch | Julian | IsoYear | DayOfWeek | IsoDayOfWeek | DayOfYear => {
+            return Err(SqlState::INVALID_PARAMETER_VALUE.error(unit.refused("interval").message()));
+        }
         _ => return Err(unit.refused("interval")),
     };
     Ok(Span {

@@ -7,6 +7,7 @@ mod grouped;
 mod inexact;
 mod intervals;
 mod single;
+mod sliding;
 
 use std::sync::Arc;
 
@@ -31,6 +32,7 @@ use grouped::GroupedTotals;
 use inexact::{Finite, TimeSum};
 pub(crate) use intervals::interval_stand_in;
 use single::SingleTotal;
+use sliding::SlidingFloats;
 
 pub(crate) fn functions() -> impl Iterator<Item = Arc<AggregateUDF>> {
     [Total::function(Kind::Sum), Total::function(Kind::Average)]
@@ -163,6 +165,11 @@ impl AggregateUDFImpl for Total {
 
     fn create_sliding_accumulator(&self, args: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
         match self.exact(args.expr_fields, &args.return_field) {
+            None if *args.return_type() == DataType::Float64 && !args.is_distinct => {
+                Ok(Box::new(Finite::<Box<dyn Accumulator>>::new(Box::new(
+                    SlidingFloats::new(self.kind == Kind::Average),
+                ))))
+            }
             None if !self.sums_time(&args) => Ok(Box::new(Finite::new(
                 self.built_in.create_sliding_accumulator(args)?,
             ))),

@@ -8,7 +8,7 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, ScalarValue};
 use plaitdb_functions::SqlType;
 use plaitdb_storage::{LockInfo, LockSubject};
-use plaitdb_tables::{Privilege, Session, describe_key};
+use plaitdb_tables::{Privilege, Session};
 
 use super::system::{NUMBER, TEXT, listing, number, text};
 
@@ -110,7 +110,9 @@ pub(super) async fn locks(session: &Session) -> Result<Arc<dyn TableProvider>> {
                     table
                         .filter(|table| session.require(Privilege::Select, table.name()).is_ok())
                         .and_then(|table| {
-                            describe_key(table, &table.index(index)?.columns, &key).ok()
+                            table
+                                .describe_index_key(session.tables(), table.index(index)?, &key)
+                                .ok()
                         }),
                 )
             }

@@ -1,5 +1,6 @@
 //! A database as one session uses it.
 
+use plaitdb_functions::SqlType;
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
@@ -47,6 +48,14 @@ impl Binding {
             .relation(&resolve(&self.session, &catalog, &crate::sql::reference(name).ok()?).ok()?)?
         {
             Relation::Remote(remote) => Some(remote.clone()),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn enum_named(&self, name: &TableReference) -> Option<SqlType> {
+        let catalog = self.session.catalog();
+        match catalog.relation(&resolve(&self.session, &catalog, name).ok()?)? {
+            Relation::Enum(definition) => Some(SqlType::Enum(definition.members.clone())),
             _ => None,
         }
     }

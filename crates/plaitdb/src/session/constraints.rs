@@ -1,5 +1,6 @@
 //! The tables of `information_schema` that describe constraints.
 
+use super::postgres::definitions::current_text;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
@@ -110,7 +111,7 @@ impl InformationSchema {
                 .map(|check| {
                     [
                         &self.place(&table.name().sibling(&check.name))[..],
-                        &[text(&check.condition)],
+                        &[text(&current_text(table.columns(), &check.condition))],
                     ]
                     .concat()
                 })

@@ -1,5 +1,6 @@
 //! Expressions that are evaluated outside any query: checks, defaults and the short path's.
 
+use datafusion::logical_expr::ExprSchemable;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Schema};
@@ -11,10 +12,10 @@ use datafusion::logical_expr::{EmptyRelation, Expr, LogicalPlan, Projection, Vol
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::sql::sqlparser::ast;
-use plaitdb_tables::{Condition, Formula};
+use plaitdb_tables::{Constancy, Formula};
 
+use crate::Result;
 use crate::sql::parse_expr;
-use crate::{Result, SqlState};
 
 pub(crate) fn plan_expr(
     state: &SessionState,
@@ -85,27 +86,50 @@ pub(crate) fn constants(state: &SessionState, exprs: Vec<Expr>) -> Result<Vec<Sc
         .collect()
 }
 
-pub(crate) fn compile_check(
+/// For the expressions in a table's definition.
+pub(crate) fn compile_stored(
     template: &SessionState,
     text: &str,
     schema: &Schema,
-) -> Result<Condition> {
+) -> Result<(Arc<dyn PhysicalExpr>, Constancy)> {
     let (mut state, schema) = (
         template.clone(),
         Arc::new(DFSchema::try_from(schema.clone())?),
     );
     state.mark_start_execution();
-    let condition = plan_expr(&state, parse_expr(text)?, &schema)?;
+    let planned = plan_expr(&state, parse_expr(text)?, &schema)?;
     let is_stable = |expr: &Expr| {
         Ok(
             matches!(expr, Expr::ScalarFunction(call) if call.func.signature().volatility == Volatility::Stable),
         )
     };
-    let is_reusable = !condition.exists(is_stable)?;
-    let test = compiled(&state, &schema, vec![condition])?.swap_remove(0);
-    match test.data_type(schema.as_arrow())? {
-        DataType::Boolean | DataType::Null => Ok(Condition { test, is_reusable }),
-        _ => Err(SqlState::DATATYPE_MISMATCH
-            .error(format!("the condition of a CHECK must be boolean: {text}"))),
+    let is_stable = planned.exists(is_stable)?;
+    let plain = simplified(
+        &state,
+        &schema,
+        analyzed(&state, &schema, vec![planned])?.swap_remove(0),
+    )?;
+    let constancy = match is_stable {
+        true => Constancy::PerStatement,
+        false if plain.is_volatile() || plain.exists(|part| Ok(reads_zone(part, &schema)))? => {
+            Constancy::Varying
+        }
+        false => Constancy::Immutable,
+    };
+    Ok((state.create_physical_expr(plain, &schema)?, constancy))
+}
+
+/// Whether it is a call whose value could differ between time zones.
+fn reads_zone(expr: &Expr, schema: &DFSchema) -> bool {
+    let Expr::ScalarFunction(call) = expr else {
+        return false;
+    };
+    let is_instant =
+        |value: &Expr| matches!(value.get_type(schema), Ok(DataType::Timestamp(_, Some(_))));
+    match call.name() {
+        "timezone" | "greatest" | "least" | "coalesce" | "nullif" | "isfinite" => false,
+        "operator-" if call.args.iter().all(is_instant) => false,
+        "to_timestamp" if call.args.len() == 1 => false,
+        _ => is_instant(expr) || call.args.iter().any(is_instant),
     }
 }

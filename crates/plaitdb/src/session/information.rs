@@ -1,5 +1,8 @@
 //! `information_schema`, with the declared SQL types and keys that DataFusion's own lacks.
 
+use super::postgres::definitions::current_text;
+use super::postgres::type_label;
+use crate::sql::with_enum_names;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -8,8 +11,7 @@ use datafusion::catalog::{MemoryCatalogProviderList, SchemaProvider, TableProvid
 use datafusion::common::{Result, ScalarValue};
 use plaitdb_functions::SqlType;
 use plaitdb_tables::{
-    ColumnDefinition, INFORMATION_SCHEMA, Identity, Relation, RelationKind, RelationName,
-    SYSTEM_SCHEMA,
+    ColumnDefinition, INFORMATION_SCHEMA, Identity, Relation, RelationName, SYSTEM_SCHEMA,
 };
 
 use super::system::{NUMBER, TEXT, listing, number, text};
@@ -47,8 +49,7 @@ impl InformationSchema {
     fn listed(&self) -> Vec<Listed> {
         let catalog = self.binding.session.catalog();
         let is_listed = |relation: &&Relation| {
-            relation.kind() != RelationKind::Sequence
-                && self.binding.session.can_see(relation.name())
+            relation.has_rows() && self.binding.session.can_see(relation.name())
         };
         let stored = catalog
             .relations()
@@ -120,7 +121,7 @@ impl InformationSchema {
                     return None;
                 };
                 let [catalog, schema, name] = self.place(&view.name);
-                Some([catalog, schema, name, text(&view.query)])
+                Some([catalog, schema, name, text(&with_enum_names(&view.query))])
             });
         listing(
             [
@@ -148,7 +149,11 @@ impl InformationSchema {
                     text(&column.name),
                     number(position),
                     ScalarValue::Utf8View(
-                        column.default.clone().filter(|_| column.identity.is_none()),
+                        column
+                            .default
+                            .as_deref()
+                            .filter(|_| column.identity.is_none())
+                            .map(with_enum_names),
                     ),
                     yes_or_no(column.nullable),
                     text(column.sql_type.base_name()),
@@ -156,7 +161,7 @@ impl InformationSchema {
                     precision,
                     scale,
                     second_digits,
-                    text(&column.sql_type.to_string()),
+                    text(&column.sql_type.sql_name()),
                     yes_or_no(column.identity.is_some()),
                     ScalarValue::Utf8View(column.identity.map(|identity| {
                         if identity == Identity::Always {
@@ -166,6 +171,18 @@ impl InformationSchema {
                         }
                         .to_owned()
                     })),
+                    text(if column.generated.is_some() {
+                        "ALWAYS"
+                    } else {
+                        "NEVER"
+                    }),
+                    ScalarValue::Utf8View(
+                        column
+                            .generated
+                            .as_ref()
+                            .map(|value| current_text(&table.columns, value)),
+                    ),
+                    text(&type_label(&column.sql_type)),
                 ]);
             }
         }
@@ -185,6 +202,9 @@ impl InformationSchema {
             ("declared_type", TEXT),
             ("is_identity", TEXT),
             ("identity_generation", TEXT),
+            ("is_generated", TEXT),
+            ("generation_expression", TEXT),
+            ("udt_name", TEXT),
         ];
         listing(columns, rows)
     }

@@ -8,6 +8,7 @@ mod cluster;
 mod constraints;
 pub(crate) mod expressions;
 mod information;
+mod padding;
 mod plain_ddl;
 mod plain_statements;
 pub(crate) mod postgres;
@@ -188,6 +189,8 @@ pub(crate) async fn plan_statement(
     }
     let mut resolved = Default::default();
     if let Statement::Statement(planned) = planned {
+        binding.spell_out_casts(planned)?;
+        sql::name_inner_outputs(planned)?;
         sql::respell_idioms(planned)?;
         let mentions = sql::respell_subqueries(planned)?;
         for name in &mentions.without_heirs {
@@ -206,7 +209,9 @@ pub(crate) async fn plan_statement(
         resolved = sql::resolve_scopes(planned, &state)?;
     }
     let plan = state.statement_to_plan(statement).await?;
-    Ok(count_duplicates(resolved.finish(plan)?)?)
+    Ok(count_duplicates(padding::mind_padding(
+        resolved.finish(plan)?,
+    )?)?)
 }
 
 pub(crate) fn attach(database: &Database, context: &SessionContext, name: &str) -> Result<()> {

@@ -3,6 +3,7 @@
 //! DataFusion plans them, but cannot run them. This rule turns each into a scan of no columns,
 //! which does the work when it is collected.
 
+use plaitdb_tables::NewKey;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -139,9 +140,9 @@ impl PlainStatements {
         Ok(Some(Definition::CreateIndex {
             table: RelationName::new(&*table.schema, &*table.table),
             name: index.name.clone(),
-            columns: columns
-                .collect::<Option<_>>()
-                .ok_or_else(|| unsupported("an expression in an index"))?,
+            key: NewKey::Columns(columns.collect::<Option<_>>().ok_or_else(|| {
+                unsupported("an expression in an index of a plain SessionContext")
+            })?),
             is_unique: index.unique,
             if_not_exists: index.if_not_exists,
         }))

@@ -38,7 +38,7 @@ impl SchemaProvider for PlaitSchema {
         let (catalog, registered) = (self.binding.session.catalog(), self.session_tables.all());
         let stored = catalog
             .relations_in(&self.name)
-            .filter(|relation| relation.kind() != RelationKind::Sequence);
+            .filter(|relation| relation.has_rows());
         let names = stored
             .map(Relation::name)
             .chain(registered.keys().filter(|name| name.schema == self.name));
@@ -116,7 +116,9 @@ impl SchemaProvider for PlaitSchema {
         let Some(relation) = stored else {
             return Ok(None);
         };
-        if let kind @ (RelationKind::Sequence | RelationKind::Remote) = relation.kind() {
+        if let kind @ (RelationKind::Sequence | RelationKind::Remote | RelationKind::Enum) =
+            relation.kind()
+        {
             return SqlState::WRONG_OBJECT_TYPE.fail(format!(
                 "\"{name}\" is a {kind}, which a Connection can drop"
             ));
@@ -144,6 +146,8 @@ pub(super) async fn stored_provider(
             remote.clone(),
         ))),
         Relation::View(view) => view_provider(binding, view).await,
+        Relation::Enum(members) => SqlState::WRONG_OBJECT_TYPE
+            .fail(format!("\"{}\" is a type, and has no rows", members.name)),
         Relation::Sequence(sequence) => {
             let (value, is_used) = binding.session.sequence_position(sequence)?;
             listing(

@@ -1,5 +1,6 @@
 //! A session's settings by name: those that steer Plait, and those that PostgreSQL's clients expect.
 
+use plaitdb_functions::Zone;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -45,7 +46,7 @@ enum Rule {
 }
 
 const ON: Rule = Rule::Only(&["true", "yes", "1"]);
-const TEXT_SETTINGS: [(&str, &str, Rule); 26] = [
+const TEXT_SETTINGS: [(&str, &str, Rule); 25] = [
     ("application_name", "", Rule::Kept),
     ("bytea_output", "hex", Rule::Only(&[])),
     ("check_function_bodies", "on", Rule::Kept),
@@ -77,11 +78,6 @@ const TEXT_SETTINGS: [(&str, &str, Rule); 26] = [
     ("server_version_num", "150000", Rule::Fixed),
     ("standard_conforming_strings", "on", ON),
     ("synchronous_commit", "on", ON),
-    (
-        "TimeZone",
-        "UTC",
-        Rule::Only(&["etcutc", "gmt", "etcgmt", "z", "0", "0000"]),
-    ),
     ("transaction_timeout", "0", Rule::Only(&[])),
     ("xmloption", "content", Rule::Kept),
 ];
@@ -117,7 +113,12 @@ macro_rules! setting {
     };
 }
 
-const SETTINGS: [Setting; 17] = [
+const SETTINGS: [Setting; 18] = [
+    Setting {
+        name: "TimeZone",
+        show: |settings| settings.time_zone.shown(),
+        set: |settings, text| Zone::of_setting(text.trim()).map(|zone| settings.time_zone = zone),
+    },
     Setting {
         name: "search_path",
         show: |settings| show_path(&settings.search_path),
@@ -242,10 +243,12 @@ pub fn setting(session: &Session, name: &str) -> Result<(String, String)> {
             .map_or(ADMINISTRATOR, |user| &user.name)
             .to_owned(),
         _ => match (
-            SETTINGS.iter().find(|setting| setting.name == name),
+            SETTINGS
+                .iter()
+                .find(|setting| setting.name.eq_ignore_ascii_case(&name)),
             text_setting(&name),
         ) {
-            (Some(setting), _) => (setting.show)(&settings),
+            (Some(setting), _) => return Ok((setting.name.to_owned(), (setting.show)(&settings))),
             (_, Some((usual, default, _))) => {
                 let kept = settings.texts.as_ref().and_then(|texts| texts.get(&name));
                 let value = kept
@@ -288,7 +291,10 @@ pub fn change_setting(
         return session
             .set_transaction(options.read_only(parse_switch(&lowered).ok_or_else(invalid)?));
     }
-    if let Some(setting) = SETTINGS.iter().find(|setting| setting.name == name) {
+    if let Some(setting) = SETTINGS
+        .iter()
+        .find(|setting| setting.name.eq_ignore_ascii_case(&name))
+    {
         let text = value.map_or_else(|| (setting.show)(&initial), str::to_owned);
         (setting.set)(&mut Settings::default(), &text).ok_or_else(invalid)?;
         session.change_settings(is_local, |settings| {

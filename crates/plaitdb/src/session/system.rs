@@ -1,5 +1,6 @@
 //! The schema `plait`, whose tables describe the running database.
 
+use super::postgres::definitions::key_parts;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -77,11 +78,14 @@ impl SystemSchema {
             .filter(|table| session.can_see(table.name()))
         {
             for index in table.indexes() {
-                let columns: Vec<_> = index
-                    .columns
-                    .iter()
-                    .map(|column| table.columns()[*column].name.as_str())
-                    .collect();
+                let columns = match &index.computed {
+                    Some(_) => key_parts(table, index),
+                    None => index
+                        .columns
+                        .iter()
+                        .map(|column| table.columns()[*column].name.clone())
+                        .collect(),
+                };
                 let is_primary = index.kind == IndexKind::PrimaryKey;
                 rows.push([
                     text(&table.name().schema),

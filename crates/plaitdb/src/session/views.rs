@@ -72,7 +72,9 @@ async fn plan_view(
     };
     catalogs.register_catalog(CATALOG_NAME.to_owned(), Arc::new(bound));
     state.register_catalog_list(Arc::new(catalogs));
-    let plan = plan_statement(&state, binding, query_statement(query)).await?;
+    let mut query = Box::new(ast::Statement::Query(Box::new(query)));
+    sql::name_outputs(&mut query);
+    let plan = plan_statement(&state, binding, Statement::Statement(query)).await?;
     Ok((
         plan.clone(),
         state
@@ -136,7 +138,9 @@ pub(crate) async fn view_definition(
     }
     let mut columns = Vec::new();
     for (position, field) in fields.iter().enumerate() {
-        let name = column_names.get(position).unwrap_or(field.name());
+        let name = column_names
+            .get(position)
+            .map_or(sql::shown_name(field.name()), String::as_str);
         let declared = declared_type(&written, position)
             .filter(|declared| declared.arrow() == *field.data_type());
         columns.push(ColumnDefinition::new(

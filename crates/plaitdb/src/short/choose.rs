@@ -43,7 +43,12 @@ impl Compiler<'_> {
             .iter()
             .map(|condition| self.hoister.physical(condition.clone(), &row))
             .collect::<Option<_>>()?;
-        let known = Conditions::of(&tests, self.hoister.schema(&row)?.as_arrow(), row.len());
+        let known = Conditions::for_table(
+            self.planner.binding.session.tables(),
+            &table,
+            &tests,
+            self.hoister.schema(&row)?.as_arrow(),
+        );
         let keys: Vec<_> = order
             .iter()
             .map(|key| Some((position_of(&key.expr)?, !key.asc, key.nulls_first)))
@@ -122,7 +127,7 @@ impl Compiler<'_> {
                 .filter(|_| !table.is_spread()),
             inputs::evaluate(&self.hoister.inputs, self.values, session),
         );
-        let candidates = table.indexes().iter().filter_map(|index| {
+        let candidates = conditions.indexes_of(table).filter_map(|index| {
             let path = IndexPath::new(index, conditions);
             let direction = path.direction_for(table, keys);
             let stops_early = has_limit && direction.is_some() && !keys.is_empty();

@@ -13,7 +13,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{Expr, ExprSchemable, ScalarUDF, Volatility, ident};
 use datafusion::physical_expr::PhysicalExpr;
-use plaitdb_functions::{ASSIGN_FUNCTION, CastContext, SqlType, cast_array};
+use plaitdb_functions::{ASSIGN_FUNCTION, CastContext, SqlType, cast_in_zone, is_built_in};
 use plaitdb_tables::{Formula, Session};
 
 use super::store::datum_for;
@@ -23,8 +23,10 @@ use crate::sql::Parameters;
 use crate::statements::has_subquery;
 
 /// Functions that are planned alike for all values of an argument, as `round` for one is not.
-const VALUE_BLIND_FUNCTIONS: [&str; 10] = [
+const VALUE_BLIND_FUNCTIONS: [&str; 12] = [
+    "regex_of",
     ASSIGN_FUNCTION,
+    "rtrim",
     "coalesce",
     "concat",
     "greatest",
@@ -89,7 +91,13 @@ pub(super) fn evaluate(
                     converted(value, &sql_type.arrow())?
                 }
                 value => ScalarValue::try_from_array(
-                    &cast_array(&value.to_array().ok()?, sql_type, CastContext::Assignment).ok()?,
+                    &cast_in_zone(
+                        &value.to_array().ok()?,
+                        sql_type,
+                        CastContext::Assignment,
+                        session.time_zone(),
+                    )
+                    .ok()?,
                     0,
                 )
                 .ok()?,
@@ -223,7 +231,9 @@ impl<'a> Hoister<'a> {
             && expr
                 .get_type(&DFSchema::empty())
                 .is_ok_and(|result| result.is_decimal());
-        (name == NEXT_VALUE || self.built_in.scalar_functions().get(name) == Some(&call.func))
+        (name == NEXT_VALUE
+            || is_built_in(&call.func)
+            || self.built_in.scalar_functions().get(name) == Some(&call.func))
             && (parameter.is_none() || is_checked || VALUE_BLIND_FUNCTIONS.contains(&name))
             && !reads_decimal
             && (!is_clock(expr) || call.args.is_empty())

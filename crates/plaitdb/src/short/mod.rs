@@ -16,6 +16,7 @@ mod read;
 mod run;
 mod store;
 
+use plaitdb_functions::Zone;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -46,6 +47,7 @@ struct Variant {
     catalog: Arc<Catalog>,
     epoch: u64,
     search_path: SearchPath,
+    time_zone: Zone,
     may_use_blends: bool,
     /// `None` where any value will do.
     classes: Vec<Option<Class>>,
@@ -70,6 +72,7 @@ impl Shape {
         let suits = |variant: &&Arc<Variant>| {
             variant.epoch == epoch
                 && variant.search_path == settings.search_path
+                && variant.time_zone == settings.time_zone
                 && variant.may_use_blends == settings.blends
                 && variant
                     .classes

@@ -38,6 +38,7 @@ impl Client {
             catalog,
             epoch,
             search_path,
+            time_zone,
             program:
                 Some(Program {
                     action:
@@ -73,7 +74,7 @@ impl Client {
         }
         let is_stored = catch_unwind(AssertUnwindSafe(|| {
             self.session()
-                .insert_again(catalog, search_path, table, &datums)
+                .insert_again(catalog, (search_path, *time_zone), table, &datums)
         }))
         .map_err(panicked)??;
         if is_stored {
@@ -155,6 +156,7 @@ impl Client {
             catalog,
             epoch,
             search_path: self.session().settings().search_path,
+            time_zone: self.session().time_zone(),
             may_use_blends: self.session().settings().blends,
             classes,
             program,
@@ -284,7 +286,7 @@ impl Run<'_> {
                         false => insert(
                             writer,
                             table,
-                            &store::as_columns(table, values)?,
+                            &store::as_columns(table, values, statement.time_zone())?,
                             on_conflict.as_ref(),
                             inputs,
                         ),

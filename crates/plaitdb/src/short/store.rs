@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use datafusion::arrow::array::{Array, ArrayRef};
 use datafusion::arrow::compute::concat;
 use datafusion::common::ScalarValue;
-use plaitdb_functions::{CastContext, SqlType, cast_array};
+use plaitdb_functions::{CastContext, SqlType, Zone, cast_in_zone};
 use plaitdb_storage::Datum;
 use plaitdb_tables::{ColumnDefinition, Formula, TableDefinition, datum_of};
 
@@ -71,14 +71,16 @@ pub(super) fn as_datums<'a>(
 pub(super) fn as_columns(
     table: &TableDefinition,
     values: &[Cow<ScalarValue>],
+    zone: Zone,
 ) -> Result<Vec<ArrayRef>> {
     let width = table.columns().len();
     let column = |(position, column): (usize, &ColumnDefinition)| {
         let cast = |value: &Cow<ScalarValue>| {
-            cast_array(
+            cast_in_zone(
                 &value.to_array()?,
                 &column.sql_type,
                 CastContext::Assignment,
+                zone,
             )
             .map_err(|error| error.in_context(format!("column \"{}\"", column.name)))
         };

@@ -205,6 +205,7 @@ fn new_owner(parser: &mut Parser) -> Result<Option<AccessStatement>> {
         "ALTER VIEW",
         "ALTER SEQUENCE",
         "ALTER SCHEMA",
+        "ALTER TYPE",
     ] {
         if take_words(parser, &command.split(' ').collect::<Vec<_>>()) {
             let if_exists = take_words(parser, &["IF", "EXISTS"]);

@@ -1,5 +1,6 @@
 //! DataFusion's grammar, with PostgreSQL's operators and their precedence.
 
+use super::clauses::take_words;
 use std::any::TypeId;
 
 use datafusion::sql::sqlparser::ast::{BinaryOperator, Expr, TrimWhereField, UnaryOperator};
@@ -8,6 +9,7 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
+use super::depth::joined_conditions;
 use super::parameters;
 
 /// Both lie between the parser's own for `*` and for `::`.
@@ -80,6 +82,45 @@ fn key_test(parser: &mut Parser) -> Option<BinaryOperator> {
         })
 }
 
+fn take_prefix(parser: &mut Parser) -> Option<UnaryOperator> {
+    let operator = match parser.peek_token_ref().token {
+        Token::AtSign => UnaryOperator::PGAbs,
+        Token::PGSquareRoot => UnaryOperator::PGSquareRoot,
+        Token::PGCubeRoot => UnaryOperator::PGCubeRoot,
+        _ => return None,
+    };
+    parser.advance_token();
+    Some(operator)
+}
+
+/// Whether it is negated, if a `BETWEEN SYMMETRIC` comes next.
+fn take_symmetric(parser: &mut Parser) -> Option<bool> {
+    let is_negated = take_words(parser, &["NOT", "BETWEEN", "SYMMETRIC"]);
+    (is_negated || take_words(parser, &["BETWEEN", "SYMMETRIC"])).then_some(is_negated)
+}
+
+fn symmetric_between(
+    parser: &mut Parser,
+    value: &Expr,
+    is_negated: bool,
+) -> Result<Expr, ParserError> {
+    let one = parser.parse_between(value.clone(), is_negated)?;
+    let mut other = one.clone();
+    if let Expr::Between { low, high, .. } = &mut other {
+        std::mem::swap(low, high);
+    }
+    let op = if is_negated {
+        BinaryOperator::And
+    } else {
+        BinaryOperator::Or
+    };
+    Ok(Expr::Nested(Box::new(Expr::BinaryOp {
+        left: Box::new(one),
+        op,
+        right: Box::new(other),
+    })))
+}
+
 impl Dialect for PlaitDialect {
     fn dialect(&self) -> TypeId {
         GenericDialect.dialect()
@@ -90,8 +131,10 @@ impl Dialect for PlaitDialect {
         use Token::*;
         Some(Ok(match &parser.peek_token_ref().token {
             Caret => POWER_PRECEDENCE,
-            StringConcat | Ampersand | ShiftLeft | ShiftRight | Arrow | LongArrow | HashArrow
-            | HashLongArrow | HashMinus | AtArrow | ArrowAt => self.prec_value(Precedence::Pipe),
+            Sharp | StringConcat | Ampersand | ShiftLeft | ShiftRight | Arrow | LongArrow
+            | HashArrow | HashLongArrow | HashMinus | AtArrow | ArrowAt => {
+                self.prec_value(Precedence::Pipe)
+            }
             Placeholder(mark) if mark == "?" => self.prec_value(Precedence::Pipe),
             _ => null_test(parser).map(|_| self.prec_value(Precedence::Is))?,
         }))
@@ -100,6 +143,24 @@ impl Dialect for PlaitDialect {
     fn parse_prefix(&self, parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
         if let Some(side) = side_of_plain_trim(parser) {
             return Some(plain_trim(parser, side));
+        }
+        if let Some(op) = take_prefix(parser) {
+            // Without brackets, `@ x` would be stored as the name `@x`.
+            let enclosed = |operand| {
+                Box::new(if matches!(operand, Expr::Nested(_)) {
+                    operand
+                } else {
+                    Expr::Nested(Box::new(operand))
+                })
+            };
+            return Some(
+                parser
+                    .parse_subexpr(self.prec_value(Precedence::Pipe))
+                    .map(|operand| Expr::UnaryOp {
+                        op,
+                        expr: enclosed(operand),
+                    }),
+            );
         }
         if parser.consume_token(&Token::Minus) {
             let negated = |operand| Expr::UnaryOp {
@@ -121,11 +182,22 @@ impl Dialect for PlaitDialect {
         precedence: u8,
     ) -> Option<Result<Expr, ParserError>> {
         use Keyword::{DISTINCT, FROM, IS, NOT};
+        if let Some(joined) = joined_conditions(parser, left, precedence) {
+            return Some(joined);
+        }
         if let Some(test) = null_test(parser) {
             parser.advance_token();
             return Some(Ok(test(Box::new(left.clone()))));
         }
-        if let Some(op) = key_test(parser) {
+        if let Some(is_negated) = take_symmetric(parser) {
+            return Some(symmetric_between(parser, left, is_negated));
+        }
+        let exclusive_or = |parser: &mut Parser| {
+            parser
+                .consume_token(&Token::Sharp)
+                .then_some(BinaryOperator::PGBitwiseXor)
+        };
+        if let Some(op) = key_test(parser).or_else(|| exclusive_or(parser)) {
             let right = parser.parse_subexpr(precedence).map(Box::new);
             return Some(right.map(|right| Expr::BinaryOp {
                 left: Box::new(left.clone()),
@@ -157,7 +229,7 @@ impl Dialect for PlaitDialect {
     }
 
     fn is_identifier_start(&self, character: char) -> bool {
-        GenericDialect.is_identifier_start(character)
+        character != '#' && GenericDialect.is_identifier_start(character)
     }
 
     fn is_identifier_part(&self, character: char) -> bool {

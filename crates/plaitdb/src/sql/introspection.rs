@@ -9,7 +9,7 @@ use plaitdb_tables::POSTGRES_SCHEMA;
 
 use super::clauses::is_word;
 use super::outputs::default_name;
-use super::subqueries::{call, plain_arguments};
+use super::subqueries::call;
 use super::template::{fill, part};
 use super::{parse_expr, parse_query};
 use crate::Result;
@@ -110,6 +110,12 @@ fn show_as_name(expr: &mut Expr) {
     }
 }
 
+/// The subscripts of this array of the catalog start at 0.
+pub(super) fn is_index_key(array: &Expr) -> bool {
+    matches!(array, Expr::Identifier(_) | Expr::CompoundIdentifier(_))
+        && default_name(array) == "indkey"
+}
+
 /// For each expression, before its parts.
 pub(super) fn respell_expr(expr: &mut Expr) -> Result<()> {
     let number = object_cast(expr).and_then(|(kind, operand)| {
@@ -135,6 +141,20 @@ pub(super) fn respell_expr(expr: &mut Expr) -> Result<()> {
         {
             *expr = parse_expr("current_schema()")?
         }
+        Expr::CompoundFieldAccess { root, access_chain } => {
+            if let [
+                before @ ..,
+                ast::AccessExpr::Subscript(ast::Subscript::Index { index }),
+            ] = &mut access_chain[..]
+                && match before {
+                    [] => is_index_key(root),
+                    [.., ast::AccessExpr::Dot(name)] => is_index_key(name),
+                    _ => false,
+                }
+            {
+                *index = fill("__part0 + 1", std::slice::from_ref(index), None)?;
+            }
+        }
         // DataFusion knows no escape but the backslash.
         Expr::Like {
             pattern,
@@ -157,20 +177,7 @@ pub(super) fn respell_expr(expr: &mut Expr) -> Result<()> {
                 )?;
             }
         }
-        Expr::Function(function)
-            if function
-                .name
-                .to_string()
-                .eq_ignore_ascii_case("generate_subscripts") =>
-        {
-            if let Some([array, _]) = plain_arguments(function).as_deref() {
-                let template = format!(
-                    "unnest(generate_series(1, cardinality({})::bigint))",
-                    part(0)
-                );
-                *expr = fill(&template, std::slice::from_ref(array), None)?;
-            }
-        }
+
         _ => {}
     }
     Ok(())

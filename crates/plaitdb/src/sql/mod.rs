@@ -4,10 +4,13 @@ mod access;
 mod attach;
 mod blends;
 mod clauses;
+mod conflict_targets;
 mod copy;
 mod cursors;
+mod depth;
 mod dialect;
 mod distributed;
+mod enums;
 mod idioms;
 mod introspection;
 mod join_outputs;
@@ -32,23 +35,24 @@ mod walk;
 pub(crate) use access::{AccessStatement, GrantTarget};
 pub(crate) use blends::BlendStatement;
 pub(crate) use clauses::OVERRIDING_MARK;
+pub(crate) use conflict_targets::computed_target;
 pub(crate) use copy::CopyStatement;
 pub(crate) use cursors::CursorStatement;
+pub(crate) use depth::{MAX_NESTING, with_deep_stack};
 pub(crate) use distributed::placement_of;
+pub(crate) use enums::with_enum_names;
 pub(crate) use idioms::respell_idioms;
 pub(crate) use introspection::simplify_if_empty;
 pub(crate) use maps::CreateMapTable;
 pub(crate) use names::{
     identifiers, placed, reference, single_name, view_column_names, without_qualifier,
 };
-pub(crate) use outputs::{name_outputs, shown_names};
+pub(crate) use outputs::{name_inner_outputs, name_outputs, shown_name, shown_names};
 pub(crate) use parameters::{Parameters, cast_parameters};
-pub(crate) use parse::{
-    MAX_NESTING, Statement, Template, parse, parse_expr, parse_one, parse_query,
-};
+pub(crate) use parse::{Statement, Template, parse, parse_expr, parse_one, parse_query};
 pub(crate) use refuse::{
-    Effects, effects_of, has_subquery, refuse_difference, refuse_if, refuse_ignored_clauses,
-    unsupported,
+    Effects, effects_of, has_subquery, no_collations, refuse_difference, refuse_if,
+    refuse_ignored_clauses, unsupported,
 };
 pub(crate) use scopes::resolve_scopes;
 pub(crate) use sequences::{SequenceStatement, identity_options};

@@ -3,6 +3,8 @@
 //! DataFusion needs them to differ, and would let them hide columns in HAVING. So until the rows
 //! are handed out, each name ends in a mark and a number.
 
+use super::{Node, walk};
+use crate::Result;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
@@ -13,6 +15,10 @@ use plaitdb_functions::normalize_identifier;
 
 const MARK: char = '\0';
 const UNNAMED: &str = "?column?";
+
+pub(crate) fn shown_name(name: &str) -> &str {
+    name.split(MARK).next().unwrap_or(name)
+}
 
 /// `None` if no name is marked.
 pub(crate) fn shown_names(schema: &Schema) -> Option<SchemaRef> {
@@ -45,6 +51,118 @@ pub(crate) fn name_outputs(statement: &mut Statement) {
     returned
         .iter_mut()
         .for_each(|items| name_items(items, false));
+}
+
+/// Names the columns of derived tables and WITH queries.
+pub(crate) fn name_inner_outputs(statement: &mut Box<Statement>) -> Result<()> {
+    walk(statement, &mut |node| {
+        match node {
+            Node::Table(ast::TableFactor::Derived {
+                subquery,
+                alias: Some(alias),
+                ..
+            }) => name_table(subquery, alias),
+            Node::Query(query) => query
+                .with
+                .iter_mut()
+                .flat_map(|with| &mut with.cte_tables)
+                .for_each(|table| name_table(&mut table.query, &mut table.alias)),
+            _ => {}
+        }
+        Ok(())
+    })
+}
+
+/// The names go into the table's alias, where they hide nothing from the query itself.
+fn name_table(query: &mut ast::Query, alias: &mut ast::TableAlias) {
+    let (mut branches, mut names) = (vec![query.body.as_mut()], None);
+    while let Some(branch) = branches.pop().filter(|_| query.pipe_operators.is_empty()) {
+        match branch {
+            SetExpr::Select(select) => {
+                let own = name_apart(select);
+                names.get_or_insert(own);
+            }
+            SetExpr::Query(inner) if inner.pipe_operators.is_empty() => {
+                branches.push(&mut inner.body)
+            }
+            SetExpr::SetOperation {
+                left,
+                right,
+                set_quantifier: SetQuantifier::All | SetQuantifier::Distinct | SetQuantifier::None,
+                ..
+            } => branches.extend([right.as_mut(), left.as_mut()]),
+            _ => drop(names.get_or_insert(None)),
+        }
+    }
+    let Some(Some((names, are_plain))) = names else {
+        return;
+    };
+    if are_plain && alias.columns.is_empty() {
+        return;
+    }
+    for (position, name) in names.into_iter().enumerate().skip(alias.columns.len()) {
+        let is_taken = alias
+            .columns
+            .iter()
+            .any(|column| normalize_identifier(&column.name) == name);
+        let name = if is_taken {
+            marked(&name, position)
+        } else {
+            Ident::with_quote('"', name)
+        };
+        alias.columns.push(ast::TableAliasColumnDef {
+            name,
+            data_type: None,
+        });
+    }
+}
+
+/// Makes the outputs differ. Returns what PostgreSQL calls them, if that can be told, and whether DataFusion agrees.
+fn name_apart(select: &mut ast::Select) -> Option<(Vec<String>, bool)> {
+    let (mut names, mut are_plain) = (Vec::new(), true);
+    let is_listed = select.projection.iter().all(|item| {
+        matches!(
+            item,
+            SelectItem::UnnamedExpr(_) | SelectItem::ExprWithAlias { .. }
+        )
+    });
+    let mut are_known = is_listed && !select.projection.is_empty();
+    for (position, item) in select.projection.iter_mut().enumerate() {
+        let (name, is_named) = match item {
+            SelectItem::ExprWithAlias { alias, .. } => (normalize_identifier(alias), true),
+            SelectItem::UnnamedExpr(expr) => (
+                default_name(expr),
+                matches!(expr, Expr::Identifier(_) | Expr::CompoundIdentifier(_)),
+            ),
+            _ => continue,
+        };
+        // Unnesting a struct gives several columns.
+        let may_spread = !is_named && name == "unnest";
+        are_known &= !may_spread;
+        let is_repeated = names.contains(&name);
+        if let SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. } = item
+            && !may_spread
+            && (is_repeated || !is_named)
+        {
+            // Beside a wildcard, the alias of the table could not list the columns.
+            let is_seen = !is_listed
+                && !is_repeated
+                && select.having.is_none()
+                && matches!(expr, Expr::Function(_));
+            let alias = if is_seen {
+                Ident::with_quote('"', &name)
+            } else {
+                marked(&name, position)
+            };
+            *item = SelectItem::ExprWithAlias {
+                expr: expr.clone(),
+                alias,
+            };
+            are_plain = false;
+        }
+        names.push(name);
+    }
+    are_known.then_some((names, are_plain))
 }
 
 fn name_query(query: &mut SetExpr, is_combined: bool) {
@@ -115,31 +233,12 @@ fn name_items(items: &mut [SelectItem], may_be_plain: bool) {
         } else {
             marked(&name, position)
         };
-        *item = SelectItem::ExprWithAlias {
-            expr: narrowed(expr),
-            alias,
-        };
+        *item = SelectItem::ExprWithAlias { expr, alias };
     }
 }
 
 pub(super) fn marked(name: &str, position: usize) -> Ident {
     Ident::with_quote('"', format!("{name}{MARK}{position}"))
-}
-
-/// DataFusion reads every whole number as a bigint.
-fn narrowed(expr: Expr) -> Expr {
-    match &expr {
-        Expr::Value(value) if matches!(&value.value, ast::Value::Number(digits, _) if digits.parse::<i32>().is_ok()) => {
-            Expr::Cast {
-                kind: ast::CastKind::Cast,
-                expr: Box::new(expr),
-                data_type: ast::DataType::Integer(None),
-                array: false,
-                format: None,
-            }
-        }
-        _ => expr,
-    }
 }
 
 pub(super) fn default_name(expr: &Expr) -> String {
@@ -173,7 +272,9 @@ pub(super) fn default_name(expr: &Expr) -> String {
             .and_then(|select| select.projection.first())
         {
             Some(SelectItem::UnnamedExpr(expr)) => return default_name(expr),
-            Some(SelectItem::ExprWithAlias { alias, .. }) => return normalize_identifier(alias),
+            Some(SelectItem::ExprWithAlias { alias, .. }) => {
+                return shown_name(&normalize_identifier(alias)).to_owned();
+            }
             _ => UNNAMED,
         },
         Expr::Case { .. } => "case",
@@ -194,6 +295,7 @@ pub(super) fn default_name(expr: &Expr) -> String {
 
 fn type_name(written: &ast::DataType) -> String {
     match plaitdb_functions::SqlType::for_sql(written) {
+        Ok(plaitdb_functions::SqlType::Enum(members)) => members.name().to_owned(),
         Ok(known) => crate::session::postgres::short_name(&known).to_owned(),
         Err(_) => written.to_string().to_lowercase(),
     }

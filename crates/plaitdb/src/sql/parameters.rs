@@ -36,7 +36,7 @@ pub(super) fn syntax(number: usize) -> ast::Expr {
     }))
 }
 
-fn position_of(expr: &ast::Expr) -> Option<usize> {
+pub(super) fn position_of(expr: &ast::Expr) -> Option<usize> {
     match expr {
         ast::Expr::Nested(inner) => position_of(inner),
         ast::Expr::BinaryOp {

@@ -1,5 +1,7 @@
 //! Parses a script. The grammar is DataFusion's, with the statements of PostgreSQL that it lacks.
 
+use super::conflict_targets::respell_conflict_targets;
+use super::refuse::refuse_left_out;
 use datafusion::sql::parser::{self as datafusion_sql, DFParser, DFParserBuilder};
 use datafusion::sql::sqlparser::ast;
 
@@ -15,6 +17,7 @@ use super::blends::{BlendStatement, blend_statement};
 use super::clauses::{expect_word, is_word, respell_clauses, take_word};
 use super::copy::{CopyStatement, copy_statement, respell_file_calls};
 use super::cursors::{CursorStatement, cursor_statement};
+use super::depth::{MAX_NESTING, bracket_unions, check_tokens, with_deep_stack};
 use super::dialect::PlaitDialect;
 use super::distributed::{move_clauses, take_clause};
 use super::introspection::respell_qualifiers;
@@ -23,11 +26,8 @@ use super::maps::{CreateMapTable, map_statement, spell_out_versions};
 use super::outputs::name_outputs;
 use super::parameters::number_of;
 use super::sequences::{SequenceStatement, sequence_statement};
-use super::text::{check_tokens, tokenize};
+use super::text::tokenize;
 use crate::{Error, Result, SqlState};
-
-/// How deeply expressions and queries may nest.
-pub(crate) const MAX_NESTING: usize = 200;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Statement {
@@ -102,7 +102,18 @@ pub(crate) fn parse(sql: &str) -> Result<Vec<Statement>> {
     Ok(parse_script(sql)?.0)
 }
 
+/// So short a text cannot nest deeply.
+const SHALLOW_BYTES: usize = 128;
+
 fn parse_script(sql: &str) -> Result<(Vec<Statement>, DFParser<'static>)> {
+    if sql.len() <= SHALLOW_BYTES {
+        statements_of(sql)
+    } else {
+        with_deep_stack(|| statements_of(sql))
+    }
+}
+
+fn statements_of(sql: &str) -> Result<(Vec<Statement>, DFParser<'static>)> {
     let mut script = parser(sql)?;
     let mut statements = Vec::new();
     loop {
@@ -124,12 +135,12 @@ pub(crate) fn parse_expr(sql: &str) -> Result<ast::Expr> {
 }
 
 fn parser(sql: &str) -> Result<DFParser<'static>> {
-    let tokens = tokenize(sql)?;
+    let tokens = bracket_unions(tokenize(sql)?);
     check_tokens(&tokens)?;
     Ok(
-        DFParserBuilder::new(respell_clauses(respell_qualifiers(respell_literals(
-            move_clauses(respell_file_calls(tokens)),
-        ))))
+        DFParserBuilder::new(respell_conflict_targets(respell_clauses(
+            respell_qualifiers(respell_literals(move_clauses(respell_file_calls(tokens)))),
+        )))
         .with_dialect(&PlaitDialect)
         .with_recursion_limit(MAX_NESTING)
         .build()?,
@@ -143,6 +154,7 @@ fn statement(script: &mut DFParser) -> Result<Statement> {
         Token::Word(word) if word.quote_style.is_none() => word.value.to_ascii_uppercase(),
         _ => String::new(),
     };
+    refuse_left_out(&first, parser)?;
     if matches!(
         first.as_str(),
         "CREATE" | "ALTER" | "DROP" | "GRANT" | "REVOKE"

@@ -1,5 +1,7 @@
 //! The parser accepts many dialects' clauses. Those that would have no effect are refused here.
 
+use super::clauses::is_word;
+use datafusion::sql::sqlparser::parser::Parser;
 use std::fmt::Display;
 use std::ops::ControlFlow;
 
@@ -17,6 +19,40 @@ pub(crate) fn refuse_if(present: bool, what: &str) -> Result<()> {
     } else {
         Ok(())
     }
+}
+
+pub(crate) fn no_collations() -> Error {
+    SqlState::FEATURE_NOT_SUPPORTED
+        .error("collations are not supported")
+        .with_detail("Text is compared by its bytes, as with COLLATE \"C\".")
+}
+
+/// Refuses by name the statements for what Plait leaves out, whether or not the parser could read them.
+pub(super) fn refuse_left_out(first: &str, parser: &Parser) -> Result<()> {
+    let is_at =
+        |position: usize, word: &str| is_word(&parser.peek_nth_token_ref(position).token, word);
+    let is_filler = |position: &usize| {
+        ["OR", "REPLACE", "CONSTRAINT", "EVENT"]
+            .iter()
+            .any(|word| is_at(*position, word))
+    };
+    let defines = |word| {
+        matches!(first, "CREATE" | "ALTER" | "DROP")
+            && is_at(
+                (1..).find(|position| !is_filler(position)).unwrap_or(1),
+                word,
+            )
+    };
+    let feature = match () {
+        _ if defines("COLLATION") => return Err(no_collations()),
+        _ if defines("TRIGGER") => "triggers are",
+        _ if defines("TEXT") => "full-text search is",
+        _ if first == "DO" || defines("FUNCTION") || defines("PROCEDURE") => {
+            "stored procedures and functions are"
+        }
+        _ => return Ok(()),
+    };
+    Err(SqlState::FEATURE_NOT_SUPPORTED.error(format!("{feature} not supported")))
 }
 
 /// Refuses whatever `written` has that `understood`, rebuilt from the parts we know, has not.

@@ -1,13 +1,14 @@
 //! Spells comparisons of rows out by their values. DataFusion's structs treat NULL as a value, and use no index.
 
 use datafusion::sql::sqlparser::ast::{BinaryOperator, Expr, UnaryOperator};
+use datafusion::sql::sqlparser::ast::{Parens, SetExpr};
 
 use super::subqueries::plain_arguments;
 use super::template::{fill, part};
 use super::unsupported;
 use crate::{Result, SqlState};
 
-/// A longer list is left to DataFusion, which searches it by a hash.
+/// A longer list becomes a subquery, which is searched by a hash.
 const MOST_ROWS_LISTED: usize = 1000;
 
 pub(super) fn as_row(expr: &Expr) -> Option<Vec<Expr>> {
@@ -45,6 +46,29 @@ pub(super) fn compared(
                 other => return Err(unsupported(format_args!("the operator {other} on rows"))),
             })
         })
+}
+
+pub(super) fn long_list_as_subquery(test: &mut Expr) -> Result<()> {
+    if let Expr::InList {
+        expr,
+        list,
+        negated,
+    } = test
+        && list.len() > MOST_ROWS_LISTED
+        && as_row(expr).is_some()
+        && let Some(listed) = list.iter().map(as_row).collect::<Option<Vec<_>>>()
+    {
+        let mut subquery = Box::new(super::parse_query("VALUES (1)")?);
+        if let SetExpr::Values(values) = subquery.body.as_mut() {
+            values.rows = listed.into_iter().map(Parens::with_empty_span).collect();
+        }
+        *test = Expr::InSubquery {
+            expr: expr.clone(),
+            subquery,
+            negated: *negated,
+        };
+    }
+    Ok(())
 }
 
 /// `None` unless it compares rows that are written out.

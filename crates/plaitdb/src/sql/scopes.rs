@@ -44,6 +44,7 @@ pub(crate) fn resolve_scopes(
         scopes: Vec::new(),
         calls: Vec::new(),
         tests: Vec::new(),
+        subqueries: 0,
         tables_met: Vec::new(),
         resolved: Resolved::default(),
     };
@@ -123,6 +124,8 @@ struct Walk<'a> {
     calls: Vec<(usize, Option<usize>)>,
     /// The different `EXISTS` and `IN` tests within aggregates.
     tests: Vec<ast::Expr>,
+    /// How many subqueries in expressions are being visited.
+    subqueries: usize,
     /// The tables of every SELECT so far.
     tables_met: Vec<String>,
     resolved: Resolved,
@@ -259,6 +262,16 @@ impl Walk<'_> {
     }
 }
 
+/// DataFusion's time doubles with each.
+const MOST_NESTED_SUBQUERIES: usize = 16;
+
+fn is_subquery(expr: &ast::Expr) -> bool {
+    matches!(
+        expr,
+        ast::Expr::Subquery(_) | ast::Expr::Exists { .. } | ast::Expr::InSubquery { .. }
+    )
+}
+
 fn flow(outcome: Result<()>) -> ControlFlow<Error> {
     outcome.map_or_else(ControlFlow::Break, ControlFlow::Continue)
 }
@@ -309,6 +322,12 @@ impl VisitorMut for Walk<'_> {
     }
 
     fn pre_visit_expr(&mut self, expr: &mut ast::Expr) -> ControlFlow<Error> {
+        self.subqueries += usize::from(is_subquery(expr));
+        if self.subqueries > MOST_NESTED_SUBQUERIES {
+            return ControlFlow::Break(SqlState::STATEMENT_TOO_COMPLEX.error(format!(
+                "subqueries in expressions are nested more than {MOST_NESTED_SUBQUERIES} deep"
+            )));
+        }
         match &*expr {
             ast::Expr::Identifier(name) => {
                 if self.scopes.len() > self.outermost
@@ -326,6 +345,7 @@ impl VisitorMut for Walk<'_> {
     }
 
     fn post_visit_expr(&mut self, expr: &mut ast::Expr) -> ControlFlow<Error> {
+        self.subqueries -= usize::from(is_subquery(expr));
         flow(self.leave(expr))
     }
 }

@@ -43,7 +43,8 @@ impl VisitorMut for Respeller {
     type Break = Error;
 
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
-        let outcome = respell_expr(expr);
+        let outcome =
+            respell_expr(expr).and_then(|()| row_comparisons::long_list_as_subquery(expr));
         if let Expr::Function(call) = expr {
             self.0
                 .functions

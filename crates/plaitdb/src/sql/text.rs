@@ -8,13 +8,6 @@ use super::clauses::is_word;
 use super::dialect::PlaitDialect;
 use crate::{Result, SqlState};
 
-/// Code that walks a syntax tree recurses once for each operator of a chain.
-const MOST_CHAINED_TOKENS: usize = 20_000;
-
-const MOST_OPEN_BRACKETS: usize = 2 * super::MAX_NESTING;
-/// The parser does not count the depth of a type.
-const MOST_DIMENSIONS: usize = 32;
-
 pub(super) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
     let tokens = Tokenizer::new(&PlaitDialect, sql).tokenize_with_location();
     tokens.map_err(|error| {
@@ -23,67 +16,6 @@ pub(super) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
             .error(message)
             .at(error.location.line, error.location.column)
     })
-}
-
-/// Refuses names that could be taken for Plait's own, and trees too deep for the stack.
-pub(super) fn check_tokens(tokens: &[TokenWithSpan]) -> Result<()> {
-    // For each open bracket: the chain of queries, the item at hand, and the deepest finished one.
-    let (mut open, mut level) = (Vec::new(), (0, 0, 0));
-    let (mut previous, mut dimensions) = (&Token::EOF, 0);
-    for token in tokens {
-        match &token.token {
-            Token::Whitespace(_) => continue,
-            Token::Word(word) if word.value.contains('\0') => {
-                return Err(
-                    SqlState::SYNTAX_ERROR.error("a name cannot be empty or hold a NUL character")
-                );
-            }
-            Token::LParen | Token::LBracket => {
-                let follows_bracket =
-                    token.token == Token::LBracket && *previous == Token::RBracket;
-                dimensions = if follows_bracket {
-                    dimensions + 1
-                } else if token.token == Token::LBracket {
-                    1
-                } else {
-                    dimensions
-                };
-                open.push(std::mem::take(&mut level));
-            }
-            Token::RParen | Token::RBracket => {
-                let inner = level.0 + level.1.max(level.2);
-                level = open.pop().unwrap_or_default();
-                level.1 += 1;
-                level.2 = level.2.max(level.1 + inner);
-            }
-            Token::Comma => level = (level.0, 0, level.2.max(level.1)),
-            Token::SemiColon => level = (0, 0, 0),
-            word if ["UNION", "EXCEPT", "INTERSECT"]
-                .iter()
-                .any(|text| is_word(word, text)) =>
-            {
-                level = (level.0 + 2, 0, level.2.max(level.1))
-            }
-            _ => level.1 += 1,
-        }
-        previous = &token.token;
-        if open.len() > MOST_OPEN_BRACKETS || dimensions > MOST_DIMENSIONS {
-            let message = "brackets are nested too deeply, or an array has too many dimensions";
-            return Err(SqlState::STATEMENT_TOO_COMPLEX
-                .error(message)
-                .at(token.span.start.line, token.span.start.column));
-        }
-        if level.0 + level.1.max(level.2) > MOST_CHAINED_TOKENS {
-            let message = format!(
-                "an expression or a chain of queries has more than {MOST_CHAINED_TOKENS} parts"
-            );
-            let place = token.span.start;
-            return Err(SqlState::STATEMENT_TOO_COMPLEX
-                .error(message)
-                .at(place.line, place.column));
-        }
-    }
-    Ok(())
 }
 
 /// The tokens other than blanks and comments, each with its bytes in `sql`.

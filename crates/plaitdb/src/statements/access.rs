@@ -133,6 +133,7 @@ impl Dispatcher<'_> {
                     }
                     let all = catalog
                         .relations_in(&schema)
+                        .filter(|found| found.kind() != RelationKind::Enum)
                         .map(|found| found.name().clone());
                     objects.extend(
                         all.filter(|name| is_sequence(name) == wants_sequences)

@@ -230,7 +230,7 @@ impl Dispatcher<'_> {
         .into_function(&self.state)
     }
 
-    /// Only a default that differs from row to row makes it rewrite the table.
+    /// Only a value that differs from row to row makes it rewrite the table.
     async fn add_column(&self, mut table: Table, declared: &ast::ColumnDef) -> Result<Table> {
         let (mut column, constraints) = declared_column(declared)?;
         let ColumnDefinition {
@@ -239,9 +239,11 @@ impl Dispatcher<'_> {
             nullable,
             ..
         } = column.definition.clone();
+        let columns = [table.columns(), std::slice::from_ref(&column.definition)].concat();
+        self.bind_generated(table.name(), &columns, &mut column.definition)?;
         let backfill = self
             .bind_default(&mut column.definition)?
-            .filter(|_| column.sequence.is_none());
+            .filter(|_| column.sequence.is_none() && column.definition.generated.is_none());
         column.definition.nullable |= backfill.is_none();
         table = self
             .alter(

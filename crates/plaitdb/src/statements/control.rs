@@ -322,7 +322,14 @@ impl Client {
         }
         let (name, types) = (
             normalize_identifier(name),
-            types.iter().map(SqlType::for_sql).collect::<Result<_>>()?,
+            types
+                .iter()
+                .cloned()
+                .map(|mut written| {
+                    self.binding.spell_out_type(&mut written);
+                    SqlType::for_sql(&written)
+                })
+                .collect::<Result<_>>()?,
         );
         let statement = NamedStatement {
             types,
@@ -352,7 +359,9 @@ impl Client {
             .ok_or_else(|| not_prepared(&name))?;
         let (state, mut typed) = (Planner::new(self, values, false).state, Vec::new());
         for (position, argument) in arguments.iter().enumerate() {
-            let value = plan_expr(&state, argument.clone(), &DFSchema::empty())?;
+            let mut argument = argument.clone();
+            self.binding.spell_out_casts(&mut argument)?;
+            let value = plan_expr(&state, argument, &DFSchema::empty())?;
             typed.push(match statement.types.get(position) {
                 Some(declared) => assign_expr(value, declared),
                 None => value,

@@ -5,6 +5,8 @@ use datafusion::logical_expr::{Expr, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::{self, CopySource};
 use plaitdb_formats::{Format, ReadOptions, match_names};
 use plaitdb_functions::normalize_identifier;
+use plaitdb_functions::{SqlType, Zone};
+use plaitdb_tables::ColumnDefinition;
 use plaitdb_tables::Privilege;
 
 use super::Dispatcher;
@@ -28,7 +30,7 @@ impl Dispatcher<'_> {
                     .map(|name| (normalize_identifier(name), name.span))
                     .collect();
                 self.copy_from(
-                    Target::new(
+                    Target::for_copy(
                         self.permitted_table(&table_name, Privilege::Insert)?,
                         &names,
                     )?,
@@ -38,8 +40,15 @@ impl Dispatcher<'_> {
             }
             CopySource::Table {
                 table_name,
-                columns,
+                mut columns,
             } => {
+                if let (true, Ok(table)) = (columns.is_empty(), self.stored_table(&table_name)) {
+                    columns.extend(
+                        table
+                            .given_columns()
+                            .map(|(_, column)| ast::Ident::with_quote('"', &column.name)),
+                    );
+                }
                 self.copy_to(whole_table(table_name, columns)?, &copy)
                     .await?
             }
@@ -84,7 +93,14 @@ impl Dispatcher<'_> {
             self.statement.clone(),
             self.client,
         );
-        export(rows, location, options, keys, &self.control).await
+        export(
+            rows.in_zone(self.statement.time_zone())?,
+            location,
+            options,
+            keys,
+            &self.control,
+        )
+        .await
     }
 
     async fn copy_from(&self, mut target: Target, copy: &CopyStatement) -> Result<u64> {
@@ -104,7 +120,12 @@ impl Dispatcher<'_> {
         let columns: Vec<_> = target
             .columns
             .iter()
-            .map(|position| target.table.columns()[*position].clone())
+            .map(|position| {
+                as_read(
+                    &target.table.columns()[*position],
+                    self.statement.time_zone(),
+                )
+            })
             .collect();
         // Without a format it would be PostgreSQL's own text, which only its clients send.
         let is_strict =
@@ -170,6 +191,17 @@ impl Dispatcher<'_> {
                 .warn(format!("{rejected} bad rows are in \"{path}\""));
         }
         Ok(count)
+    }
+}
+
+/// The reader of files knows only UTC, so in any other zone an instant stays text until it is stored.
+fn as_read(column: &ColumnDefinition, zone: Zone) -> ColumnDefinition {
+    match column.sql_type {
+        SqlType::TimestampTz(_) if zone != Zone::UTC => ColumnDefinition {
+            sql_type: SqlType::Text,
+            ..column.clone()
+        },
+        _ => column.clone(),
     }
 }
 

@@ -1,5 +1,6 @@
 //! CREATE TABLE, with declared columns or from a query.
 
+use crate::sql::{name_outputs, shown_name};
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::Schema;
@@ -26,7 +27,9 @@ impl Dispatcher<'_> {
         );
         let mut rows = None;
         if let Some(query) = create.query {
-            let logical = self.plan_query(*query).await?;
+            let mut query = ast::Statement::Query(query);
+            name_outputs(&mut query);
+            let logical = self.plan(query).await?;
             let physical = self.state.create_physical_plan(&logical).await?;
             fit_to_query(&mut table, &logical, &physical.schema())?;
             rows = Some(physical);
@@ -159,6 +162,9 @@ impl Dispatcher<'_> {
             .iter()
             .map(|column| column.definition.clone())
             .collect();
+        for column in &mut columns {
+            self.bind_generated(&name, &definitions, &mut column.definition)?;
+        }
         let constraints = constraints
             .iter()
             .chain(&create.constraints)
@@ -183,8 +189,11 @@ fn fit_to_query(table: &mut NewTable, query: &LogicalPlan, produced: &Schema) ->
             .enumerate()
         {
             table.columns.push(
-                ColumnDefinition::new(planned.name(), column_type(query, position, produced)?)
-                    .into(),
+                ColumnDefinition::new(
+                    shown_name(planned.name()),
+                    column_type(query, position, produced)?,
+                )
+                .into(),
             );
         }
     }

@@ -1,15 +1,18 @@
 //! Reads the columns and constraints that CREATE TABLE and ALTER TABLE declare.
 
+use crate::sql::no_collations;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::Expr;
 use datafusion::sql::sqlparser::ast::{self, ColumnOption, Spanned, TableConstraint};
 use plaitdb_functions::{SqlType, normalize_identifier};
+use plaitdb_tables::TableDefinition;
 use plaitdb_tables::{
     ColumnDefinition, Constraint, ConstraintRule, Identity, NewColumn, ReferentialAction,
     RelationName, SequenceOptions,
 };
+use plaitdb_tables::{ComputedKey, RowExpression};
 
 use super::Planner;
 use crate::session::expressions::{constants, plan_expr};
@@ -43,7 +46,7 @@ pub(super) fn declared_column(
             ColumnOption::Null => takes_null = true,
             ColumnOption::NotNull => column.nullable = false,
             ColumnOption::Default(_) | ColumnOption::Generated { .. }
-                if column.default.is_some() || sequence.is_some() =>
+                if column.default.is_some() || column.generated.is_some() || sequence.is_some() =>
             {
                 return Err(conflict("defaults"));
             }
@@ -59,6 +62,20 @@ pub(super) fn declared_column(
                 column.identity = Some(identity_of(generated_as));
                 sequence = Some(identity_options(&sequence_options.unwrap_or_default())?);
             }
+            ColumnOption::Generated {
+                generation_expr: Some(value),
+                generation_expr_mode: Some(ast::GeneratedExpressionMode::Stored),
+                ..
+            } => {
+                column.generated = Some(RowExpression {
+                    text: stored_text(&value, "a generated column")?,
+                    columns: Vec::new(),
+                })
+            }
+            ColumnOption::Generated { .. } => {
+                return Err(unsupported("a generated column that is not STORED"));
+            }
+            ColumnOption::Collation(_) => return Err(no_collations()),
             ColumnOption::PrimaryKey(key) => {
                 constraints.push(TableConstraint::PrimaryKey(ast::PrimaryKeyConstraint {
                     name,
@@ -138,9 +155,7 @@ pub(super) fn key_columns(columns: &[ast::IndexColumn]) -> Result<Vec<String>> {
         &part.column.with_fill,
     ) {
         (ast::Expr::Identifier(name), None, None) => Ok(normalize_identifier(name)),
-        _ => Err(unsupported(
-            "an expression or an operator class in a key or an index",
-        )),
+        _ => Err(unsupported("an expression or an operator class in a key")),
     };
     columns.iter().map(name).collect()
 }
@@ -204,9 +219,14 @@ impl Planner<'_> {
                         ConstraintRule::Unique(key_columns(&key.columns)?),
                     )
                 }
-                TableConstraint::Check(check) if check.enforced != Some(false) => {
-                    (&check.name, self.check_rule(table, columns, &check.expr)?)
-                }
+                TableConstraint::Check(check) if check.enforced != Some(false) => (
+                    &check.name,
+                    ConstraintRule::Check(self.row_expression(
+                        table,
+                        columns,
+                        &stored_text(&check.expr, "a check")?,
+                    )?),
+                ),
                 TableConstraint::ForeignKey(key) if key.index_name.is_none() => {
                     (&key.name, self.foreign_rule(table, key)?)
                 }
@@ -220,13 +240,48 @@ impl Planner<'_> {
         read().map_err(placed(declared.span()))
     }
 
-    fn check_rule(
+    /// Finds the columns that a generated column is computed from.
+    pub(super) fn bind_generated(
         &self,
         table: &RelationName,
         columns: &[ColumnDefinition],
-        condition: &ast::Expr,
-    ) -> Result<ConstraintRule> {
-        let condition = without_qualifier(&stored_text(condition, "a check")?, &table.name);
+        column: &mut ColumnDefinition,
+    ) -> Result<()> {
+        if let Some(value) = &mut column.generated {
+            *value = self.row_expression(table, columns, &value.text)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn computed_key(
+        &self,
+        table: &TableDefinition,
+        parts: &[ast::Expr],
+        predicate: Option<&ast::Expr>,
+    ) -> Result<ComputedKey> {
+        let expression = |mut written: &ast::Expr| {
+            while let ast::Expr::Nested(inner) = written {
+                written = inner;
+            }
+            self.row_expression(
+                table.name(),
+                table.columns(),
+                &stored_text(written, "an index")?,
+            )
+        };
+        Ok(ComputedKey {
+            parts: parts.iter().map(expression).collect::<Result<_>>()?,
+            predicate: predicate.map(expression).transpose()?,
+        })
+    }
+
+    fn row_expression(
+        &self,
+        table: &RelationName,
+        columns: &[ColumnDefinition],
+        text: &str,
+    ) -> Result<RowExpression> {
+        let text = without_qualifier(text, &table.name);
         let schema = DFSchema::try_from(Schema::new(
             columns
                 .iter()
@@ -235,7 +290,7 @@ impl Planner<'_> {
         ))?;
         let planned = plan_expr(
             self.binding.database.template(),
-            parse_expr(&condition)?,
+            parse_expr(&text)?,
             &schema,
         )?;
         let used = planned.column_refs();
@@ -243,11 +298,11 @@ impl Planner<'_> {
             return Err(SqlState::UNDEFINED_COLUMN
                 .error(format!("column \"{}\" does not exist", unknown.name)));
         }
-        let names = columns.iter().map(|column| column.name.clone());
-        Ok(ConstraintRule::Check {
-            condition,
+        let names = columns.iter().map(|column| column.name.clone()).zip(0..);
+        Ok(RowExpression {
+            text,
             columns: names
-                .filter(|name| used.iter().any(|column| column.name == *name))
+                .filter(|(name, _)| used.iter().any(|column| column.name == *name))
                 .collect(),
         })
     }

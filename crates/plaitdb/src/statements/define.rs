@@ -3,6 +3,7 @@
 use datafusion::sql::sqlparser::ast;
 use plaitdb_federation::{AttachRequest, discover};
 use plaitdb_functions::normalize_identifier;
+use plaitdb_tables::NewKey;
 use plaitdb_tables::{Alteration, Definition, RelationKind};
 
 use super::Dispatcher;
@@ -46,7 +47,7 @@ impl Dispatcher<'_> {
 
     pub(super) async fn create_index(&self, create: ast::CreateIndex) -> Result<Outcome> {
         refuse_if(create.concurrently, "CREATE INDEX CONCURRENTLY")?;
-        refuse_if(create.predicate.is_some(), "a partial index")?;
+
         refuse_if(
             create
                 .using
@@ -59,10 +60,28 @@ impl Dispatcher<'_> {
             || !create.index_options.is_empty()
             || !create.alter_options.is_empty();
         refuse_if(has_options, "INCLUDE or another option of CREATE INDEX")?;
+        refuse_if(
+            create
+                .columns
+                .iter()
+                .any(|part| part.operator_class.is_some()),
+            "an operator class",
+        )?;
+        let key = match key_columns(&create.columns) {
+            Ok(columns) if create.predicate.is_none() => NewKey::Columns(columns),
+            _ => {
+                let parts = Vec::from_iter(create.columns.into_iter().map(|part| part.column.expr));
+                NewKey::Computed(self.computed_key(
+                    &*self.stored_table(&create.table_name)?,
+                    &parts,
+                    create.predicate.as_ref(),
+                )?)
+            }
+        };
         let definition = Definition::CreateIndex {
             table: self.stored_name(&create.table_name)?,
             name: create.name.as_ref().map(single_name).transpose()?,
-            columns: key_columns(&create.columns)?,
+            key,
             is_unique: create.unique,
             if_not_exists: create.if_not_exists,
         };
@@ -248,6 +267,7 @@ impl Dispatcher<'_> {
             ast::ObjectType::View => ("DROP VIEW", RelationKind::View),
             ast::ObjectType::Index => ("DROP INDEX", RelationKind::Index),
             ast::ObjectType::Sequence => ("DROP SEQUENCE", RelationKind::Sequence),
+            ast::ObjectType::Type => ("DROP TYPE", RelationKind::Enum),
             ast::ObjectType::Schema => {
                 let names = names.iter().map(single_name).collect::<Result<_>>()?;
                 return self
@@ -268,8 +288,7 @@ impl Dispatcher<'_> {
             .map(|name| self.relation_name(name))
             .collect::<Result<Vec<_>>>()?;
         let (registered, names): (Vec<_>, _) = names.into_iter().partition(|name| {
-            kind != RelationKind::Index
-                && kind != RelationKind::Sequence
+            matches!(kind, RelationKind::Table | RelationKind::View)
                 && self.client.session_tables.get(name).is_some()
         });
         let outcome = self

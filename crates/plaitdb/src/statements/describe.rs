@@ -206,7 +206,9 @@ impl Client {
                     planner.analyzed_plan(plan)?.schema().inner().clone(),
                     Vec::new(),
                 )?;
-                Ok(Some(rows.with_declared(declared)))
+                rows.with_declared(declared)
+                    .in_zone(self.session().time_zone())
+                    .map(Some)
             })
             .await
         })

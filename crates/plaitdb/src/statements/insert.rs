@@ -46,6 +46,15 @@ impl Target {
         })
     }
 
+    /// With no `names`, every column that is not generated.
+    pub(super) fn for_copy(table: Arc<TableDefinition>, names: &[(String, Span)]) -> Result<Self> {
+        let mut target = Self::new(table, names)?;
+        target.columns = target
+            .table
+            .copied_columns(names.first().map(|_| target.columns))?;
+        Ok(target)
+    }
+
     /// Without a list of columns, the values go to the first ones.
     fn fit_to(&mut self, values: usize) -> Result<()> {
         if values > self.columns.len() {
@@ -125,7 +134,10 @@ impl BoundInsert {
             .columns
             .iter()
             .enumerate()
-            .filter(|_| !self.overrides_identity)
+            .filter(|(_, position)| {
+                !self.overrides_identity
+                    || self.target.table.columns()[**position].generated.is_some()
+            })
         {
             if !matches!(&self.source, Source::Values(rows) if rows.iter().all(|row| values::is_default(&row[index])))
             {
@@ -137,13 +149,18 @@ impl BoundInsert {
 }
 
 impl Planner<'_> {
-    pub(super) fn bind_insert(&self, insert: ast::Insert) -> Result<BoundInsert> {
+    pub(super) fn bind_insert(&self, mut insert: ast::Insert) -> Result<BoundInsert> {
         refuse_if(insert.output.is_some(), "OUTPUT")?;
         refuse_if(
             insert.or.is_some() || insert.ignore || insert.replace_into,
             "replacing or ignoring rows without ON CONFLICT",
         )?;
-        let overrides_identity = matches!(insert.partitioned.as_deref(), Some([ast::Expr::Identifier(mark)]) if mark.value == OVERRIDING_MARK);
+        let mut overrides_identity = matches!(insert.partitioned.as_deref(), Some([ast::Expr::Identifier(mark)]) if mark.value == OVERRIDING_MARK);
+        // Right after the table's name, the parser takes it for an alias and a column.
+        if matches!(&insert.columns[..], [mark] if single_name(mark).is_ok_and(|mark| mark == OVERRIDING_MARK))
+        {
+            (overrides_identity, insert.table_alias, insert.columns) = (true, None, Vec::new());
+        }
         let has_options = !insert.assignments.is_empty()
             || (insert.partitioned.is_some() && !overrides_identity)
             || !insert.after_columns.is_empty()

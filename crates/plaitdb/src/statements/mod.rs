@@ -5,6 +5,7 @@ mod alter;
 mod append;
 mod blends;
 mod change;
+mod comments;
 mod control;
 mod copy;
 mod create_table;
@@ -13,6 +14,7 @@ mod declarations;
 mod define;
 mod describe;
 mod effects;
+mod enums;
 mod explain;
 mod held;
 mod image;
@@ -202,8 +204,14 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
-    async fn run_sql(&self, statement: ast::Statement) -> Result<Outcome> {
+    async fn run_sql(&self, mut statement: ast::Statement) -> Result<Outcome> {
         use ast::Statement::*;
+        if matches!(
+            statement,
+            CreateTable(_) | CreateIndex(_) | CreateView(_) | AlterTable(_)
+        ) {
+            self.binding.spell_out_enums(&mut statement)?;
+        }
         match statement {
             Query(mut query) => match written_by(&mut query.body).cloned() {
                 Some(write) => boxed(|| self.run_write(write, &query.with)).await,
@@ -225,6 +233,17 @@ impl<'a> Dispatcher<'a> {
             CreateTable(create) => boxed(|| self.create_table(create)).await,
             CreateIndex(create) => boxed(|| self.create_index(create)).await,
             CreateView(create) => boxed(|| self.create_view(create)).await,
+            CreateType {
+                name,
+                representation,
+            } => boxed(|| self.create_type(name, representation)).await,
+            AlterType(alter) => boxed(|| self.alter_type(alter)).await,
+            Comment {
+                object_type,
+                object_name,
+                comment,
+                if_exists: false,
+            } => boxed(|| self.comment(object_type, object_name, comment)).await,
             CreateSchema { .. } => boxed(|| self.create_schema(statement)).await,
             AlterTable(alter) => boxed(|| self.alter_table(alter)).await,
             Drop { .. } => boxed(|| self.drop_objects(statement)).await,

@@ -9,7 +9,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator};
 use datafusion::sql::parser as datafusion_sql;
 use datafusion::sql::sqlparser::ast;
 use futures::future::BoxFuture;
-use plaitdb_functions::SqlType;
+use plaitdb_functions::{SqlType, parameter_type};
 
 use super::describe::null_of;
 use super::{PlannedWrite, Planner, WriteKind};
@@ -111,7 +111,7 @@ impl Inference {
                 self.unify(results.into_iter().chain(case.else_expr.as_deref()), schema);
             }
             Expr::ScalarFunction(call) => match (call.name(), &call.args[..]) {
-                ("array_has", [list, item]) => {
+                ("array_has", [list, item]) | ("equals_any", [item, list]) => {
                     self.learn(
                         list,
                         type_of(item, schema).map(|item| SqlType::List(Box::new(item))),
@@ -130,7 +130,15 @@ impl Inference {
                     self.operation(Operator::Multiply, [left, right], schema)
                 }
                 (name, all) if FUNCTIONS_OF_ONE_TYPE.contains(&name) => self.unify(all, schema),
-                _ => {}
+                (_, all) => {
+                    let types = Vec::from_iter(
+                        all.iter()
+                            .map(|value| value.get_type(schema).unwrap_or(DataType::Null)),
+                    );
+                    for (position, value) in all.iter().enumerate() {
+                        self.learn(value, parameter_type(&call.func, &types, position));
+                    }
+                }
             },
             _ => {}
         }
@@ -187,8 +195,10 @@ impl Inference {
 fn general(found: SqlType) -> SqlType {
     match found {
         SqlType::Decimal { .. } => SqlType::Numeric,
-        SqlType::Varchar(_) | SqlType::Char(_) | SqlType::Struct(_) => SqlType::Text,
-        SqlType::List(item) if !matches!(*item, SqlType::Struct(_)) => {
+        SqlType::Varchar(_) | SqlType::Char(_) | SqlType::Struct(_) | SqlType::Enum(_) => {
+            SqlType::Text
+        }
+        SqlType::List(item) if !matches!(*item, SqlType::Struct(_) | SqlType::Enum(_)) => {
             SqlType::List(Box::new(general(*item)))
         }
         other => other,

@@ -1,5 +1,6 @@
 //! Resolves a statement's names and plans its queries. It neither locks nor changes anything.
 
+use plaitdb_functions::Zone;
 use std::sync::Arc;
 
 use datafusion::common::ScalarValue;
@@ -42,7 +43,13 @@ impl<'a> Planner<'a> {
         let defaults = &state.config_options().catalog;
         let has_other_defaults =
             defaults.default_catalog != CATALOG_NAME || defaults.default_schema != DEFAULT_SCHEMA;
-        if session.settings().search_path.is_some()
+        let settings = session.settings();
+        if settings.time_zone != Zone::UTC {
+            state.config_mut().options_mut().execution.time_zone =
+                Some(settings.time_zone.arrow_name());
+            state.execution_props_mut().config_options = Some(state.config_options().clone());
+        }
+        if settings.search_path.is_some()
             || session
                 .catalog()
                 .relations_in(session.temporary_schema())

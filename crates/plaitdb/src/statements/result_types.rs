@@ -75,14 +75,10 @@ pub(super) fn column_type(
 pub(crate) fn declared_type(plan: &LogicalPlan, position: usize) -> Option<SqlType> {
     match plan {
         LogicalPlan::Projection(projection) => {
-            match projection.expr.get(position)?.clone().unalias() {
-                Expr::Column(column) => declared_type(
-                    &projection.input,
-                    projection.input.schema().maybe_index_of_column(&column)?,
-                ),
-                Expr::Cast(cast) => SqlType::for_field(&cast.field).ok(),
-                _ => None,
-            }
+            type_over(projection.expr.get(position)?, &projection.input)
+        }
+        LogicalPlan::Values(values) => {
+            common_type(values.values.iter().map(|row| &row[position]), plan)
         }
         LogicalPlan::TableScan(scan) => {
             let (provider, field) = (
@@ -109,13 +105,19 @@ pub(crate) fn declared_type(plan: &LogicalPlan, position: usize) -> Option<SqlTy
             None => declared_type(&join.left, position),
             Some(position) => declared_type(&join.right, position),
         },
-        LogicalPlan::Aggregate(aggregate) => match aggregate.group_expr.get(position)? {
-            Expr::Column(column) => declared_type(
+        LogicalPlan::Aggregate(aggregate)
+            if aggregate.group_expr.len() + aggregate.aggr_expr.len()
+                == aggregate.schema.fields().len() =>
+        {
+            type_over(
+                aggregate
+                    .group_expr
+                    .iter()
+                    .chain(&aggregate.aggr_expr)
+                    .nth(position)?,
                 &aggregate.input,
-                aggregate.input.schema().maybe_index_of_column(column)?,
-            ),
-            _ => None,
-        },
+            )
+        }
         LogicalPlan::Filter(_)
         | LogicalPlan::Sort(_)
         | LogicalPlan::Limit(_)
@@ -125,4 +127,34 @@ pub(crate) fn declared_type(plan: &LogicalPlan, position: usize) -> Option<SqlTy
         }
         _ => None,
     }
+}
+
+fn type_over(value: &Expr, input: &LogicalPlan) -> Option<SqlType> {
+    // Other types would keep a length or a precision that PostgreSQL drops.
+    let padded = |arguments| {
+        common_type(arguments, input).filter(|common| matches!(common, SqlType::Char(_)))
+    };
+    match value {
+        Expr::Alias(alias) => type_over(&alias.expr, input),
+        Expr::Column(column) => declared_type(input, input.schema().maybe_index_of_column(column)?),
+        Expr::Cast(cast) => SqlType::for_field(&cast.field).ok(),
+        Expr::ScalarFunction(call) if ["coalesce", "greatest", "least"].contains(&call.name()) => {
+            padded(&call.args)
+        }
+        Expr::AggregateFunction(call) if ["min", "max"].contains(&call.func.name()) => {
+            padded(&call.params.args)
+        }
+        _ => None,
+    }
+}
+
+fn common_type<'a>(
+    values: impl IntoIterator<Item = &'a Expr>,
+    input: &LogicalPlan,
+) -> Option<SqlType> {
+    let mut types = values.into_iter().map(|value| type_over(value, input));
+    let first = types.next()??;
+    types
+        .all(|other| other.as_ref() == Some(&first))
+        .then_some(first)
 }

@@ -21,6 +21,18 @@ fn text_of(value: &ast::Expr) -> String {
             .clone()
             .into_string()
             .unwrap_or_else(|| value.to_string()),
+        // As in `SET TIME ZONE INTERVAL '+05:30'`, which counts eastwards.
+        ast::Expr::Cast {
+            expr,
+            data_type: ast::DataType::Interval { .. },
+            ..
+        } => {
+            let offset = text_of(expr);
+            offset.strip_prefix('-').map_or_else(
+                || format!("-{}", offset.trim_start_matches('+')),
+                str::to_owned,
+            )
+        }
         _ => value.to_string(),
     }
 }
@@ -80,8 +92,7 @@ impl Client {
             return Ok(false);
         }
         refuse_if(scope == Some(ContextModifier::Global), "SET GLOBAL")?;
-        let is_default =
-            matches!(values, [only] if only.to_string().eq_ignore_ascii_case("default"));
+        let is_default = matches!(values, [only] if only.to_string().eq_ignore_ascii_case("default") || (name == "timezone" && only.to_string().eq_ignore_ascii_case("local")));
         let texts = values.iter().map(text_of);
         let texts: Vec<_> = match name.as_str() {
             "search_path" => texts
@@ -113,6 +124,7 @@ impl Client {
         self.refuse_in_transaction("DISCARD ALL")?;
         self.reset(None)?;
         self.named.lock().clear();
+        self.session().unlock_all_advisory();
         self.session().drop_own_temporary().await
     }
 

@@ -7,13 +7,13 @@ use datafusion::common::DFSchema;
 use datafusion::logical_expr::{LogicalPlan, ident};
 use datafusion::sql::sqlparser::ast::{self, ConflictTarget, OnConflictAction};
 use plaitdb_storage::TreeId;
-use plaitdb_tables::{IndexDefinition, Privilege, ROW_ID_COLUMN, TableDefinition};
+use plaitdb_tables::{Privilege, ROW_ID_COLUMN, TableDefinition};
 
 use super::Planner;
 use super::change::{assignments, table_reference, whole_row};
 use super::row_plan::RowPlan;
 use super::write::WriteKind;
-use crate::sql::{identifiers, single_name};
+use crate::sql::{computed_target, single_name};
 use crate::{Result, SqlState};
 
 impl Planner<'_> {
@@ -28,7 +28,7 @@ impl Planner<'_> {
         let indexes = clause
             .conflict_target
             .as_ref()
-            .map_or(Ok(Vec::new()), |target| arbiters(table, target))?;
+            .map_or(Ok(Vec::new()), |target| self.arbiters(table, target))?;
         let OnConflictAction::DoUpdate(update) = clause.action else {
             return Ok(WriteKind::Upsert {
                 indexes,
@@ -77,42 +77,44 @@ impl Planner<'_> {
     }
 }
 
-fn arbiters(table: &TableDefinition, target: &ConflictTarget) -> Result<Vec<TreeId>> {
-    let chosen = |is_chosen: &dyn Fn(&IndexDefinition) -> bool| {
-        let ids: Vec<_> = table
-            .indexes()
-            .iter()
-            .filter(|index| is_chosen(index))
-            .map(IndexDefinition::id)
-            .collect();
-        Some(ids).filter(|ids| !ids.is_empty())
-    };
-    match target {
-        ConflictTarget::Columns(names) => {
-            let columns: Vec<usize> = identifiers(names)
-                .iter()
-                .map(|name| table.position_of(name))
-                .collect::<Result<_>>()?;
-            let is_within =
-                |some: &[usize], all: &[usize]| some.iter().all(|column| all.contains(column));
-            chosen(&|index| {
-                index.is_unique()
-                    && is_within(&columns, &index.columns)
-                    && is_within(&index.columns, &columns)
-            })
-            .ok_or_else(|| {
-                SqlState::INVALID_COLUMN_REFERENCE
-                    .error("there is no unique constraint matching the ON CONFLICT specification")
-            })
+impl Planner<'_> {
+    fn arbiters(&self, table: &TableDefinition, target: &ConflictTarget) -> Result<Vec<TreeId>> {
+        let tables = self.binding.session.tables();
+        let (mut parts, mut predicate) = match target {
+            ConflictTarget::Columns(names) => (
+                names.iter().cloned().map(ast::Expr::Identifier).collect(),
+                None,
+            ),
+            ConflictTarget::OnConstraint(name) => match computed_target(name)? {
+                Some(target) => target,
+                None => return constraint_named(table, &single_name(name)?),
+            },
+        };
+        parts
+            .iter_mut()
+            .chain(&mut predicate)
+            .try_for_each(|part| self.binding.spell_out_casts(part))?;
+        match table.arbiters(
+            tables,
+            &self.computed_key(table, &parts, predicate.as_ref())?,
+        )? {
+            found if found.is_empty() => Err(SqlState::INVALID_COLUMN_REFERENCE
+                .error("there is no unique constraint matching the ON CONFLICT specification")),
+            found => Ok(found),
         }
-        ConflictTarget::OnConstraint(name) => {
-            let name = single_name(name)?;
-            chosen(&|index| index.is_constraint() && index.name == name).ok_or_else(|| {
-                SqlState::UNDEFINED_OBJECT.error(format!(
-                    "unique constraint \"{name}\" for table \"{}\" does not exist",
-                    table.name()
-                ))
-            })
-        }
+    }
+}
+
+fn constraint_named(table: &TableDefinition, name: &str) -> Result<Vec<TreeId>> {
+    match table
+        .indexes()
+        .iter()
+        .find(|index| index.is_constraint() && index.name == name)
+    {
+        Some(index) => Ok(vec![index.id()]),
+        None => Err(SqlState::UNDEFINED_OBJECT.error(format!(
+            "unique constraint \"{name}\" for table \"{}\" does not exist",
+            table.name()
+        ))),
     }
 }

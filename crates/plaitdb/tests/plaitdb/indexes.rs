@@ -12,6 +12,12 @@ async fn an_index_is_used_where_it_is_cheaper_and_changes_no_answer() {
         CREATE INDEX by_site ON visits (site, day);
         CREATE INDEX by_cost ON visits (cost);
         INSERT INTO visits SELECT n, n * 7 % 5000, DATE '2020-01-01' + (n % 900)::integer, nullif(n * 37 % 60001, 74) / 100.0, 'n' || n FROM generate_series(1, 60000) AS numbers (n);
+        CREATE INDEX by_note ON visits (upper(note));
+        CREATE TYPE state AS ENUM ('open', 'late', 'done');
+        CREATE TABLE jobs (id integer, state state, owner integer);
+        CREATE INDEX by_state ON jobs (state);
+        CREATE INDEX open_ones ON jobs (owner) WHERE id > 100;
+        INSERT INTO jobs SELECT n, CASE WHEN n % 9000 = 0 THEN 'late' ELSE 'done' END::state, n % 7000 FROM generate_series(1, 60000) AS numbers (n);
         CREATE TABLE few AS VALUES (5), (77), (NULL), (77), (999999);
         DELETE FROM visits WHERE id % 1000 = 7;
         UPDATE visits SET site = 70, cost = -1 WHERE id IN (3, 59999)").await;
@@ -67,6 +73,16 @@ async fn an_index_is_used_where_it_is_cheaper_and_changes_no_answer() {
             "DELETE FROM visits WHERE cost < 0.05 RETURNING id",
             Some("by_cost"),
         ),
+        (
+            "SELECT id FROM visits WHERE upper(note) = 'N77'",
+            Some("by_note"),
+        ),
+        ("SELECT id FROM jobs WHERE state = 'late'", Some("by_state")),
+        (
+            "SELECT id FROM jobs WHERE owner = 50 AND id > 100",
+            Some("open_ones"),
+        ),
+        ("SELECT id FROM jobs WHERE owner = 50", None),
         ("SELECT sum(cost) FROM visits WHERE site > 100", None),
         (
             "SELECT count(*) FROM visits a JOIN visits b ON a.id = b.site",

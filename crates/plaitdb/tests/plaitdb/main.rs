@@ -13,6 +13,7 @@ mod federation;
 mod histories;
 mod indexes;
 mod large;
+mod limits;
 mod locking;
 mod maps;
 mod optimizer;

@@ -1,4 +1,4 @@
-//! Runs `testdata/sql/*.slt`, and those SQL cases from `../shared` that use only what is built.
+//! Runs `testdata/sql/*.slt`, and the SQL cases from `../shared`.
 
 use std::path::{Path, PathBuf};
 
@@ -127,39 +127,19 @@ async fn scripts_pass_across_reopening() {
     run_scripts(Between::Reopen).await;
 }
 
-/// Besides all of `writes/`.
-const SHARED_CASES: [&str; 16] = [
-    "everyday/cast-rounding",
-    "everyday/date-plus-hours",
-    "everyday/duplicate-column-names",
-    "everyday/interval-times-integer",
-    "everyday/jsonb-operators",
-    "everyday/numeric-unconstrained",
-    "everyday/series-select-list",
-    "everyday/similar-to",
-    "everyday/to-char-patterns",
-    "everyday/uuid-default",
-    "everyday/array-literal-any",
-    "everyday/char-padding",
-    "everyday/decimal-avg-wide",
-    "everyday/decimal-division-avg",
-    "everyday/decimal-product-sum",
-    "everyday/timestamp-literals",
-];
-
 #[tokio::test(flavor = "multi_thread")]
 async fn shared_cases_give_postgres_answers() {
     let Some(cases) = shared("cases/sql") else {
         return;
     };
-    let mut chosen: Vec<PathBuf> = ["writes", "queries"]
+    let chosen: Vec<PathBuf> = ["writes", "queries", "everyday"]
         .into_iter()
         .flat_map(|kind| cases.join(kind).read_dir().unwrap())
         .map(|entry| entry.unwrap().path())
         .filter(|path| path.extension().is_some_and(|extension| extension == "sql"))
         .collect();
     assert!(!chosen.is_empty());
-    chosen.extend(SHARED_CASES.map(|case| cases.join(case)));
+
     for (case, freeze) in chosen.iter().flat_map(|case| [(case, false), (case, true)]) {
         let read = |extension| std::fs::read_to_string(case.with_extension(extension)).unwrap();
         let script = read("sql");

@@ -66,9 +66,7 @@ pub(super) fn listing(session: &Session, command: Command) -> Result<RecordBatch
         }
         Command::CommandGetTables(command) => {
             let mut builder = command.into_builder();
-            for relation in
-                relations().filter(|relation| !matches!(relation, Relation::Sequence(_)))
-            {
+            for relation in relations().filter(|relation| relation.has_rows()) {
                 let (name, kind) = (
                     relation.name(),
                     if matches!(relation, Relation::View(_)) {

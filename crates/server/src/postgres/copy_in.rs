@@ -22,16 +22,21 @@ impl Backend {
         let named = request
             .columns
             .iter()
-            .map(|name| Ok(table.columns()[table.position_of(name)?].clone()));
-        let columns: Vec<ColumnDefinition> = match request.columns.is_empty() {
-            true => table.columns().to_vec(),
-            false => named.collect::<Result<_>>()?,
-        };
+            .map(|name| table.position_of(name))
+            .collect::<Result<Vec<_>>>()?;
+        let positions = table.copied_columns(Some(named).filter(|named| !named.is_empty()))?;
+        let columns: Vec<ColumnDefinition> = positions
+            .iter()
+            .map(|position| table.columns()[*position].clone())
+            .collect();
         announce(wire, b'G', request.format, columns.len());
         wire.flush().await?;
 
-        let (mut reader, mut pending, mut wanted) =
-            (RowReader::new(request, columns), Vec::new(), BLOCK_BYTES);
+        let (mut reader, mut pending, mut wanted) = (
+            RowReader::new(request, columns, connection.session().time_zone()),
+            Vec::new(),
+            BLOCK_BYTES,
+        );
         loop {
             let is_last = match wire.read(true).await? {
                 (b'd', data) => {

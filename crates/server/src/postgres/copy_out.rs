@@ -2,6 +2,7 @@
 
 use bytes::BufMut;
 use plaitdb::internal::append_csv_field;
+use plaitdb::internal::{copied_columns, quote_identifier};
 use plaitdb::{Outcome, Result, SqlState};
 
 use super::Backend;
@@ -64,7 +65,16 @@ impl Backend {
     pub(super) async fn copy_out(&mut self, request: &CopyRequest) -> Result<u64> {
         // Positions would be in the query, not in the client's text.
         self.source = None;
-        let prepared = plaitdb::internal::parse(&self.connection, &request.source)?;
+        let listed = match &request.columns[..] {
+            [] => copied_columns(&self.connection, &request.source),
+            named => Vec::from_iter(named.iter().map(|column| quote_identifier(column))).join(", "),
+        };
+        let query = if request.is_query {
+            request.source.clone()
+        } else {
+            format!("SELECT {listed} FROM {}", request.source)
+        };
+        let prepared = plaitdb::internal::parse(&self.connection, &query)?;
         let no_rows = || {
             SqlState::FEATURE_NOT_SUPPORTED
                 .error("COPY needs a query, or a statement with RETURNING")

@@ -20,6 +20,8 @@ pub(super) struct CopyRequest {
     /// The SQL that names the table, or the query in its brackets.
     pub source: String,
     pub columns: Vec<String>,
+    /// Whether the source is a query.
+    pub is_query: bool,
     pub format: Format,
     /// The text format has a delimiter, a NULL and a header too.
     pub options: CsvOptions,
@@ -92,23 +94,15 @@ impl CopyRequest {
                     [_, names @ .., (Token::RParen, _)] => separated(names, &Token::Comma)?,
                     [.., (last, _)] => return Err(syntax_error(last)),
                 };
-                let listed: Vec<_> = columns
-                    .iter()
-                    .map(|column| quote_identifier(column))
-                    .collect();
-                match (is_incoming, listed.is_empty()) {
-                    (true, _) => (name.join("."), columns),
-                    (false, true) => (format!("SELECT * FROM {}", name.join(".")), columns),
-                    (false, false) => (
-                        format!("SELECT {} FROM {}", listed.join(", "), name.join(".")),
-                        columns,
-                    ),
-                }
+                (name.join("."), columns)
             }
         };
         let (format, options) = options_in(&tokens[direction + 2..])?;
         Ok(Some(Self {
             is_incoming,
+            is_query: subject
+                .first()
+                .is_some_and(|(token, _)| *token == Token::LParen),
             source,
             columns,
             format,

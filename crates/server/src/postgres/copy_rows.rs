@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use bytes::Buf;
 use plaitdb::datafusion::arrow::array::{ArrayRef, RecordBatch, StringViewBuilder};
-use plaitdb::internal::{CastContext, ColumnDefinition, Records, cast_array, file_error, oid_of};
+use plaitdb::internal::{
+    CastContext, ColumnDefinition, Records, Zone, cast_in_zone, file_error, oid_of,
+};
 use plaitdb::{Error, Result, ScalarValue, SqlState};
 
 use super::copy_out::ESCAPES;
@@ -19,6 +21,7 @@ pub(super) struct RowReader<'a> {
     request: &'a CopyRequest,
     columns: Vec<ColumnDefinition>,
     /// Those before the block at hand.
+    zone: Zone,
     rows_read: usize,
     awaits_header: bool,
     has_ended: bool,
@@ -29,12 +32,17 @@ fn bad_format(message: impl Into<String>) -> Error {
 }
 
 impl<'a> RowReader<'a> {
-    pub(super) fn new(request: &'a CopyRequest, columns: Vec<ColumnDefinition>) -> Self {
+    pub(super) fn new(
+        request: &'a CopyRequest,
+        columns: Vec<ColumnDefinition>,
+        zone: Zone,
+    ) -> Self {
         let awaits_header =
             request.format == Format::Binary || request.options.header == Some(true);
         Self {
             request,
             columns,
+            zone,
             rows_read: 0,
             awaits_header,
             has_ended: false,
@@ -75,8 +83,9 @@ impl<'a> RowReader<'a> {
     }
 
     fn converted(&self, values: &ArrayRef, column: &ColumnDefinition) -> Result<ArrayRef> {
-        let convert =
-            |values: &ArrayRef| cast_array(values, &column.sql_type, CastContext::Assignment);
+        let convert = |values: &ArrayRef| {
+            cast_in_zone(values, &column.sql_type, CastContext::Assignment, self.zone)
+        };
         convert(values).map_err(|error| {
             let row = (0..values.len())
                 .find(|row| convert(&values.slice(*row, 1)).is_err())

@@ -1,5 +1,6 @@
 //! Reads values in PostgreSQL's text and binary forms.
 
+use plaitdb::internal::{Zone, cast_in_zone};
 use std::sync::Arc;
 
 use bytes::Buf;
@@ -21,30 +22,33 @@ pub(super) fn parameter(
     is_binary: bool,
     oid: u32,
     sql_type: &SqlType,
+    zone: Zone,
 ) -> Result<ScalarValue> {
     match (bytes, sql_type) {
         (None, SqlType::Text | SqlType::Numeric) => Ok(ScalarValue::Null),
         (None, _) => Ok(ScalarValue::try_from(sql_type.arrow())?),
-        (Some(bytes), _) if !is_binary => from_text(utf8(bytes)?, sql_type),
+        (Some(bytes), _) if !is_binary => from_text(utf8(bytes)?, sql_type, zone),
         (Some(bytes), _) => match from_binary(bytes, oid)? {
             ScalarValue::Utf8(Some(text)) if *sql_type != SqlType::Text => {
-                from_text(&text, sql_type)
+                from_text(&text, sql_type, zone)
             }
             // This finds a date that is off the calendar.
-            value if value.data_type().is_temporal() => converted(&value.to_array()?, sql_type),
+            value if value.data_type().is_temporal() => {
+                converted(&value.to_array()?, sql_type, zone)
+            }
             value => Ok(value),
         },
     }
 }
 
-fn converted(value: &ArrayRef, sql_type: &SqlType) -> Result<ScalarValue> {
+fn converted(value: &ArrayRef, sql_type: &SqlType, zone: Zone) -> Result<ScalarValue> {
     Ok(ScalarValue::try_from_array(
-        &cast_array(value, sql_type, CastContext::Explicit)?,
+        &cast_in_zone(value, sql_type, CastContext::Explicit, zone)?,
         0,
     )?)
 }
 
-fn from_text(text: &str, sql_type: &SqlType) -> Result<ScalarValue> {
+fn from_text(text: &str, sql_type: &SqlType, zone: Zone) -> Result<ScalarValue> {
     let quick = match sql_type {
         SqlType::Text => Some(text.into()),
         SqlType::SmallInt => text.parse::<i16>().ok().map(Into::into),
@@ -58,7 +62,7 @@ fn from_text(text: &str, sql_type: &SqlType) -> Result<ScalarValue> {
     }
     let text: ArrayRef = Arc::new(StringArray::from(vec![text]));
     if !matches!(sql_type, SqlType::List(item) if **item == SqlType::Numeric) {
-        return converted(&text, sql_type);
+        return converted(&text, sql_type, zone);
     }
     let items = cast_array(
         &text,
@@ -80,6 +84,7 @@ fn from_text(text: &str, sql_type: &SqlType) -> Result<ScalarValue> {
             precision: 38,
             scale: scales.flatten().max().unwrap_or(0),
         })),
+        zone,
     )
 }
 

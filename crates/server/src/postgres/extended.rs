@@ -102,13 +102,17 @@ impl Backend {
             )));
         }
         formats.check(count)?;
-        let mut values = Vec::with_capacity(count);
+        let (mut values, zone) = (
+            Vec::with_capacity(count),
+            self.connection.session().time_zone(),
+        );
         for (position, (sql_type, oid)) in statement.types.iter().zip(&statement.oids).enumerate() {
             let value = parameter(
                 fields.value()?.as_deref(),
                 formats.is_binary(position),
                 *oid,
                 sql_type,
+                zone,
             );
             values.push(
                 value.map_err(|error| {

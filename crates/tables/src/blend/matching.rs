@@ -155,8 +155,7 @@ impl JoinGraph {
             key,
         ) = (&self.uses[first], &blend.nodes()[head].columns);
         let mut paths = table
-            .indexes()
-            .iter()
+            .plain_indexes()
             .map(|index| IndexPath::new(index, conditions));
         if let Some(path) = IndexPath::listing(key, conditions) {
             let is_narrower = |other: IndexPath| other.is_narrower_than(key);

@@ -69,8 +69,7 @@ impl Outline {
             .filter(|_| known.parent.is_none() && known.columns.len() == pairs.len());
         let by_index = |table: &TableDefinition, side| {
             table
-                .indexes()
-                .iter()
+                .plain_indexes()
                 .find_map(|index| in_order_of(&index.columns, side))
         };
         let parent = as_head.is_none().then_some(from);

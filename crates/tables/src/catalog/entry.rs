@@ -1,6 +1,7 @@
-//! How the catalog is stored: one JSON value for each schema, relation, user and set of rights in the store's catalog
+//! How the catalog is stored: one JSON value for each schema, relation, user, comment and set of rights in the store's catalog
 //! tree, so that it commits or rolls back with the rows.
 
+use super::EnumDefinition;
 use std::sync::Arc;
 
 use plaitdb_functions::{Error, SqlState};
@@ -22,6 +23,8 @@ const REMOTE_TAG: u8 = b'f';
 const BLEND_TAG: u8 = b'b';
 const USER_TAG: u8 = b'u';
 const RIGHTS_TAG: u8 = b'r';
+const ENUM_TAG: u8 = b'e';
+const COMMENT_TAG: u8 = b'c';
 
 /// One change to the catalog.
 #[derive(Clone, Debug)]
@@ -36,6 +39,7 @@ pub(crate) enum Edit {
     RemoveUser(String),
     PutRights(Securable, Rights),
     RemoveRights(Securable),
+    Comment(Securable, Option<String>),
 }
 
 impl Edit {
@@ -51,6 +55,10 @@ impl Edit {
                 Self::Put(Relation::Remote(RemoteDefinition::new(&schema, table)))
             }
             Some(&BLEND_TAG) => Self::PutBlend(Blend::new(decode(value)?)?),
+            Some(&ENUM_TAG) => Self::Put(EnumDefinition::relation(Arc::new(decode(value)?))),
+            Some(&COMMENT_TAG) => {
+                decode(value).map(|(object, text)| Self::Comment(object, text))?
+            }
             Some(&USER_TAG) => Self::PutUser(decode(value)?),
             Some(&RIGHTS_TAG) => {
                 decode(value).map(|(object, rights)| Self::PutRights(object, rights))?
@@ -68,6 +76,7 @@ impl Edit {
                 let value = match relation {
                     Relation::Table(table) => encode(&table.stored)?,
                     Relation::View(view) => encode(view.as_ref())?,
+                    Relation::Enum(definition) => encode(definition.members.as_ref())?,
                     Relation::Sequence(sequence) => encode(sequence.as_ref())?,
                     Relation::Remote(remote) => encode(&(&remote.name.schema, &remote.table))?,
                 };
@@ -77,11 +86,18 @@ impl Edit {
             Self::PutBlend(blend) => (blend_key(blend.name()), Some(encode(&blend.stored)?)),
             Self::RemoveBlend(name) => (blend_key(name), None),
             Self::PutUser(user) => (key(USER_TAG, &[&user.name]), Some(encode(user)?)),
+            Self::Comment(object, text) => (
+                object_key(COMMENT_TAG, object),
+                text.as_ref()
+                    .map(|text| encode(&(object, text)))
+                    .transpose()?,
+            ),
             Self::RemoveUser(name) => (key(USER_TAG, &[name]), None),
-            Self::PutRights(object, rights) => {
-                (rights_key(object), Some(encode(&(object, rights))?))
-            }
-            Self::RemoveRights(object) => (rights_key(object), None),
+            Self::PutRights(object, rights) => (
+                object_key(RIGHTS_TAG, object),
+                Some(encode(&(object, rights))?),
+            ),
+            Self::RemoveRights(object) => (object_key(RIGHTS_TAG, object), None),
         })
     }
 
@@ -100,6 +116,7 @@ fn relation_key(kind: RelationKind, name: &RelationName) -> Vec<u8> {
         RelationKind::View => VIEW_TAG,
         RelationKind::Sequence => SEQUENCE_TAG,
         RelationKind::Remote => REMOTE_TAG,
+        RelationKind::Enum => ENUM_TAG,
     };
     key(tag, &[&name.schema, &name.name])
 }
@@ -108,10 +125,10 @@ fn blend_key(name: &RelationName) -> Vec<u8> {
     key(BLEND_TAG, &[&name.schema, &name.name])
 }
 
-fn rights_key(object: &Securable) -> Vec<u8> {
+fn object_key(tag: u8, object: &Securable) -> Vec<u8> {
     match object {
-        Securable::Schema(name) => key(RIGHTS_TAG, &[name]),
-        Securable::Relation(name) => key(RIGHTS_TAG, &[&name.schema, &name.name]),
+        Securable::Schema(name) => key(tag, &[name]),
+        Securable::Relation(name) => key(tag, &[&name.schema, &name.name]),
     }
 }
 

@@ -8,6 +8,7 @@ mod access;
 mod blend;
 mod distribution;
 mod entry;
+mod expression;
 mod map;
 mod relation;
 mod remote;
@@ -25,15 +26,19 @@ pub use blend::{Blend, BlendOptions};
 pub(crate) use blend::{MOST_NODES, Node, StoredBlend};
 pub use distribution::Distribution;
 pub(crate) use entry::Edit;
+pub(crate) use expression::Compiled;
+pub use expression::RowExpression;
 pub use map::{MapDefinition, MapLayout, MapOptions};
 pub(crate) use relation::TEMPORARY_SCHEMA_PREFIX;
-pub use relation::{Relation, RelationKind, RelationName, ViewDefinition, ViewSource};
+pub use relation::{
+    EnumDefinition, Relation, RelationKind, RelationName, ViewDefinition, ViewSource,
+};
 pub use remote::RemoteDefinition;
 pub use sequence::{SequenceDefinition, SequenceOptions};
 pub(crate) use table::StoredTable;
 pub use table::{
-    Check, ColumnDefinition, ForeignKey, Identity, IndexDefinition, IndexKind, ReferentialAction,
-    TableDefinition,
+    Check, ColumnDefinition, ComputedKey, ForeignKey, Identity, IndexDefinition, IndexKind,
+    ReferentialAction, TableDefinition,
 };
 
 use crate::error::SqlResult;
@@ -61,6 +66,8 @@ pub struct Catalog {
     blends: BTreeMap<RelationName, Arc<Blend>>,
     users: BTreeMap<String, User>,
     rights: BTreeMap<Securable, Rights>,
+    /// Columns and indexes hold their own.
+    comments: BTreeMap<Securable, String>,
 }
 
 impl Catalog {
@@ -93,6 +100,13 @@ impl Catalog {
             .rights
             .iter()
             .map(|(object, rights)| Edit::PutRights(object.clone(), rights.clone()));
+        let comments = self
+            .comments
+            .iter()
+            .filter(
+                |(object, _)| !matches!(object, Securable::Relation(name) if name.is_temporary()),
+            )
+            .map(|(object, text)| Edit::Comment(object.clone(), Some(text.clone())));
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         let entry = |edit: Edit| {
             edit.entry()
@@ -103,6 +117,7 @@ impl Catalog {
             .chain(blends)
             .chain(users)
             .chain(rights)
+            .chain(comments)
             .map(entry)
             .collect()
     }
@@ -143,6 +158,17 @@ impl Catalog {
             Relation::Table(table) => Some(table),
             _ => None,
         })
+    }
+
+    pub fn enums(&self) -> impl Iterator<Item = &Arc<EnumDefinition>> {
+        self.relations().filter_map(|relation| match relation {
+            Relation::Enum(members) => Some(members),
+            _ => None,
+        })
+    }
+
+    pub fn comments(&self) -> &BTreeMap<Securable, String> {
+        &self.comments
     }
 
     pub fn relation(&self, name: &RelationName) -> Option<&Relation> {
@@ -241,6 +267,10 @@ impl Catalog {
                 drop(self.rights.insert(object.clone(), rights.clone()))
             }
             Edit::RemoveRights(object) => drop(self.rights.remove(object)),
+            Edit::Comment(object, Some(text)) => {
+                drop(self.comments.insert(object.clone(), text.clone()))
+            }
+            Edit::Comment(object, None) => drop(self.comments.remove(object)),
             Edit::Put(relation) => {
                 self.remove(relation.name());
                 self.relations

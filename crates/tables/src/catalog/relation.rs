@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use datafusion::common::TableReference;
-use plaitdb_functions::{Error, SqlState};
+use plaitdb_functions::{EnumType, Error, SqlState};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -14,7 +14,7 @@ use super::{
 /// Each session's temporary tables are in a schema of this name, followed by its number.
 pub(crate) const TEMPORARY_SCHEMA_PREFIX: &str = "pg_temp_";
 
-/// The name of a table, view, index or sequence.
+/// The name of a table, view, index, sequence or enum.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RelationName {
     pub schema: String,
@@ -27,6 +27,10 @@ impl RelationName {
             schema: schema.into(),
             name: name.into(),
         }
+    }
+
+    pub fn of_enum(members: &EnumType) -> Self {
+        Self::new(members.schema(), members.name())
     }
 
     pub fn reference(&self) -> TableReference {
@@ -115,6 +119,7 @@ pub enum RelationKind {
     Sequence,
     Index,
     Remote,
+    Enum,
 }
 
 impl fmt::Display for RelationKind {
@@ -125,7 +130,23 @@ impl fmt::Display for RelationKind {
             Self::Sequence => "sequence",
             Self::Index => "index",
             Self::Remote => "foreign table",
+            Self::Enum => "type",
         })
+    }
+}
+
+#[derive(Debug)]
+pub struct EnumDefinition {
+    pub name: RelationName,
+    pub members: Arc<EnumType>,
+}
+
+impl EnumDefinition {
+    pub(crate) fn relation(members: Arc<EnumType>) -> Relation {
+        Relation::Enum(Arc::new(Self {
+            name: RelationName::of_enum(&members),
+            members,
+        }))
     }
 }
 
@@ -135,6 +156,7 @@ pub enum Relation {
     View(Arc<ViewDefinition>),
     Sequence(Arc<SequenceDefinition>),
     Remote(Arc<RemoteDefinition>),
+    Enum(Arc<EnumDefinition>),
 }
 
 impl Relation {
@@ -144,6 +166,7 @@ impl Relation {
             Self::View(view) => &view.name,
             Self::Sequence(sequence) => &sequence.name,
             Self::Remote(remote) => &remote.name,
+            Self::Enum(members) => &members.name,
         }
     }
 
@@ -153,14 +176,20 @@ impl Relation {
             Self::View(_) => RelationKind::View,
             Self::Sequence(_) => RelationKind::Sequence,
             Self::Remote(_) => RelationKind::Remote,
+            Self::Enum(_) => RelationKind::Enum,
         }
+    }
+
+    /// Whether it is a table of any kind, or a view.
+    pub fn has_rows(&self) -> bool {
+        !matches!(self, Self::Sequence(_) | Self::Enum(_))
     }
 
     pub fn columns(&self) -> &[ColumnDefinition] {
         match self {
             Self::Table(table) => table.columns(),
             Self::View(view) => &view.columns,
-            Self::Sequence(_) => &[],
+            Self::Sequence(_) | Self::Enum(_) => &[],
             Self::Remote(remote) => &remote.columns,
         }
     }

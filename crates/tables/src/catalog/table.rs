@@ -1,9 +1,13 @@
 //! What the catalog records about a table. These structs are a stored format.
 
-use std::sync::{Arc, OnceLock};
+use super::expression::{Compiled, RowExpression};
+use parking_lot::Mutex;
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
-use datafusion::physical_expr::PhysicalExpr;
+
 use plaitdb_functions::{Error, SqlState, SqlType};
 use plaitdb_storage::{TableId, TreeId};
 use serde::{Deserialize, Serialize};
@@ -23,6 +27,11 @@ pub struct ColumnDefinition {
     /// The sequence that was made for it, and goes with it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sequence: Option<RelationName>,
+    /// What computes it, whenever a row is written.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub generated: Option<RowExpression>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub comment: Option<String>,
 }
 
 /// When an identity column takes its sequence's value.
@@ -42,19 +51,23 @@ impl ColumnDefinition {
             default: None,
             identity: None,
             sequence: None,
+            generated: None,
+            comment: None,
         }
     }
 
     /// Refuses a value of the user's own for a column that is `GENERATED ALWAYS`.
     pub fn check_assignable(&self) -> Result<(), Error> {
-        if self.identity != Some(Identity::Always) {
-            return Ok(());
-        }
+        let reason = match (&self.generated, self.identity) {
+            (Some(_), _) => "It is a generated column.",
+            (_, Some(Identity::Always)) => "It is an identity column defined as GENERATED ALWAYS.",
+            _ => return Ok(()),
+        };
         let error = SqlState::GENERATED_ALWAYS.error(format!(
             "column \"{}\" can only be set to DEFAULT",
             self.name
         ));
-        Err(error.with_detail("It is an identity column defined as GENERATED ALWAYS."))
+        Err(error.with_detail(reason))
     }
 
     pub fn field(&self) -> Field {
@@ -75,19 +88,56 @@ pub struct IndexDefinition {
     /// Also the name of its constraint, if it has one.
     pub name: String,
     pub kind: IndexKind,
-    /// Positions among the table's columns.
+    /// Positions among the table's columns. There are none if the key is `computed`.
     pub columns: Vec<usize>,
     pub(crate) tree_id: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub computed: Option<Box<ComputedKey>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub comment: Option<String>,
+}
+
+/// The key of an index on expressions, or on only some rows.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ComputedKey {
+    pub parts: Vec<RowExpression>,
+    pub predicate: Option<RowExpression>,
 }
 
 impl IndexDefinition {
+    /// One that has no tree yet.
+    pub(crate) fn new(name: String, kind: IndexKind, columns: Vec<usize>) -> Self {
+        Self {
+            name,
+            kind,
+            columns,
+            tree_id: 0,
+            computed: None,
+            comment: None,
+        }
+    }
+
+    /// The columns that its entries are made from.
+    pub(crate) fn inputs(&self) -> Cow<'_, [usize]> {
+        let Some(key) = &self.computed else {
+            return Cow::Borrowed(&self.columns);
+        };
+        let mut inputs: Vec<_> = key
+            .parts
+            .iter()
+            .chain(&key.predicate)
+            .flat_map(RowExpression::positions)
+            .collect();
+        inputs.sort_unstable();
+        inputs.dedup();
+        Cow::Owned(inputs)
+    }
+
     /// Stands for the columns of a foreign key, to sort their values as the parent's index does.
     pub(crate) fn over(key: &ForeignKey) -> Self {
         Self {
-            name: key.name.clone(),
-            kind: IndexKind::Unique,
-            columns: key.columns.clone(),
             tree_id: key.parent_tree_id,
+            ..Self::new(key.name.clone(), IndexKind::Unique, key.columns.clone())
         }
     }
 
@@ -110,10 +160,7 @@ impl IndexDefinition {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Check {
     pub name: String,
-    /// SQL text.
-    pub condition: String,
-    /// What the text calls each column that it uses, and that column's position.
-    pub columns: Vec<(String, usize)>,
+    pub condition: RowExpression,
 }
 
 /// What happens to rows when the key that they refer to goes or changes.
@@ -181,6 +228,20 @@ impl StoredTable {
         })
     }
 
+    pub(crate) fn expressions_mut(&mut self) -> impl Iterator<Item = &mut RowExpression> {
+        let keys = self
+            .indexes
+            .iter_mut()
+            .flat_map(|index| index.computed.as_deref_mut());
+        keys.flat_map(|key| key.parts.iter_mut().chain(&mut key.predicate))
+            .chain(self.checks.iter_mut().map(|check| &mut check.condition))
+            .chain(
+                self.columns
+                    .iter_mut()
+                    .flat_map(|column| &mut column.generated),
+            )
+    }
+
     pub(crate) fn has_constraint(&self, name: &str) -> bool {
         (self.indexes.iter()).any(|index| index.is_constraint() && index.name == name)
             || self.checks.iter().any(|check| check.name == name)
@@ -193,8 +254,8 @@ impl StoredTable {
 pub struct TableDefinition {
     pub(crate) stored: StoredTable,
     schema: SchemaRef,
-    /// The checks' conditions, if they mean the same in every statement.
-    pub(crate) conditions: OnceLock<Arc<[Arc<dyn PhysicalExpr>]>>,
+    /// Those of its expressions that mean the same in every statement.
+    pub(super) compiled: Mutex<HashMap<RowExpression, Arc<Compiled>>>,
 }
 
 impl TableDefinition {
@@ -203,7 +264,7 @@ impl TableDefinition {
         Arc::new(Self {
             stored,
             schema: Arc::new(Schema::new(fields)),
-            conditions: OnceLock::new(),
+            compiled: Mutex::default(),
         })
     }
 
@@ -233,6 +294,65 @@ impl TableDefinition {
 
     pub fn indexes(&self) -> &[IndexDefinition] {
         &self.stored.indexes
+    }
+
+    /// Those on columns alone, with an entry for every row.
+    pub fn plain_indexes(&self) -> impl Iterator<Item = &IndexDefinition> {
+        self.indexes()
+            .iter()
+            .filter(|index| index.computed.is_none())
+    }
+
+    /// Whether writing a row takes the evaluation of any.
+    pub(crate) fn has_expressions(&self) -> bool {
+        !self.checks().is_empty()
+            || self.indexes().iter().any(|index| index.computed.is_some())
+            || self
+                .columns()
+                .iter()
+                .any(|column| column.generated.is_some())
+    }
+
+    /// The columns that COPY and a dump give values for.
+    pub fn given_columns(&self) -> impl Iterator<Item = (usize, &ColumnDefinition)> {
+        self.columns()
+            .iter()
+            .enumerate()
+            .filter(|(_, column)| column.generated.is_none())
+    }
+
+    /// Those that a COPY fills: the `named` ones, or else all that it can.
+    pub fn copied_columns(&self, named: Option<Vec<usize>>) -> Result<Vec<usize>, Error> {
+        let Some(named) = named else {
+            return Ok(self.given_columns().map(|(position, _)| position).collect());
+        };
+        match named
+            .iter()
+            .map(|position| &self.columns()[*position])
+            .find(|column| column.generated.is_some())
+        {
+            Some(column) => Err(SqlState::INVALID_COLUMN_REFERENCE.error(format!(
+                "generated column \"{}\" cannot be used in COPY",
+                column.name
+            ))),
+            None => Ok(named),
+        }
+    }
+
+    /// The columns that change when these are assigned.
+    pub(crate) fn changed_with<'a>(&self, assigned: &'a [usize]) -> Cow<'a, [usize]> {
+        let mut changed = Cow::Borrowed(assigned);
+        for (position, column) in self.columns().iter().enumerate() {
+            if column
+                .generated
+                .as_ref()
+                .is_some_and(|value| assigned.iter().any(|input| value.reads(*input)))
+                && !assigned.contains(&position)
+            {
+                changed.to_mut().push(position);
+            }
+        }
+        changed
     }
 
     pub fn checks(&self) -> &[Check] {

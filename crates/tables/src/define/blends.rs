@@ -76,7 +76,12 @@ impl Writer<'_> {
                     .iter()
                     .map(|column| table.columns()[*column].name.clone())
                     .collect();
-                self.add_index(&table, None, IndexKind::Plain, &names)?;
+                self.add_index(
+                    &table,
+                    None,
+                    IndexKind::Plain,
+                    super::NewKey::Columns(names),
+                )?;
             }
         }
         let entry = serde_json::to_string(&blend.stored)

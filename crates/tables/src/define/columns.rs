@@ -1,7 +1,9 @@
 //! Adds, drops and changes columns, without rewriting a row.
 
+use super::Alteration;
 use datafusion::arrow::array::{Array, ArrayRef};
 use plaitdb_functions::{CastContext, Error, SqlState, cast_array};
+use std::sync::Arc;
 
 use super::NewColumn;
 use super::dropping::depended_on;
@@ -60,7 +62,53 @@ impl Writer<'_> {
         check_columns(&stored.columns)?;
         self.store_column(table, &backfill)?;
         self.rebind_readers(table.name(), |source| source.is_altered = true)?;
-        self.reshape(stored).map(drop)
+        let table = self.reshape(stored)?;
+        self.check_generated(&table)
+    }
+
+    pub(super) fn check_generated(&self, table: &TableDefinition) -> Step<()> {
+        let mut inputs = table
+            .columns()
+            .iter()
+            .flat_map(|column| &column.generated)
+            .flat_map(|value| &value.columns);
+        if let Some((name, _)) =
+            inputs.find(|(_, input)| table.columns()[*input].generated.is_some())
+        {
+            let message = format!(
+                "cannot use generated column \"{name}\" in the expression of a generated column"
+            );
+            return Err(SqlState::INVALID_OBJECT_DEFINITION.error(message).into());
+        }
+        Ok(self.row_rules(table).map(drop)?)
+    }
+
+    /// Returns what is left of the table.
+    pub(super) fn drop_generated_from(
+        &mut self,
+        mut table: Arc<TableDefinition>,
+        column: &str,
+        cascade: bool,
+    ) -> Step<Arc<TableDefinition>> {
+        while let Some(name) = generated_from(&table, column) {
+            if !cascade {
+                return Err(depended_on(
+                    &format!("column {column} of table {}", table.name()),
+                    &format!("column {name}"),
+                )
+                .into());
+            }
+            self.alter_table(
+                table.name(),
+                Alteration::DropColumn {
+                    name,
+                    if_exists: false,
+                    cascade,
+                },
+            )?;
+            table = self.catalog().table(table.name())?;
+        }
+        Ok(table)
     }
 
     /// The indexes and constraints that use the column go with it.
@@ -93,12 +141,12 @@ impl Writer<'_> {
             .retain(|key| !key.columns.contains(&position));
         stored
             .checks
-            .retain(|check| check.columns.iter().all(|(_, column)| *column != position));
+            .retain(|check| !check.condition.reads(position));
         self.save(stored)?;
         for index in table
             .indexes()
             .iter()
-            .filter(|index| index.columns.contains(&position))
+            .filter(|index| index.inputs().contains(&position))
         {
             self.drop_index(table, index, cascade)?;
         }
@@ -108,6 +156,12 @@ impl Writer<'_> {
         {
             stored.distribution = Some(Distribution::Random);
         }
+        let in_expressions = stored
+            .expressions_mut()
+            .flat_map(|expression| &mut expression.columns);
+        in_expressions
+            .filter(|(_, column)| *column > position)
+            .for_each(|(_, column)| *column -= 1);
         let in_distribution = match &mut stored.distribution {
             Some(Distribution::Hashed(columns)) => &mut columns[..],
             _ => &mut [],
@@ -120,14 +174,9 @@ impl Writer<'_> {
             .foreign_keys
             .iter_mut()
             .flat_map(|key| &mut key.columns);
-        let in_checks = stored
-            .checks
-            .iter_mut()
-            .flat_map(|check| &mut check.columns)
-            .map(|(_, column)| column);
+
         in_indexes
             .chain(in_keys)
-            .chain(in_checks)
             .chain(in_distribution)
             .filter(|column| **column > position)
             .for_each(|column| *column -= 1);
@@ -164,6 +213,14 @@ impl Writer<'_> {
         default: Option<String>,
     ) -> Step<()> {
         let (position, mut stored) = (table.position_of(column)?, table.stored.clone());
+        if table.columns()[position].generated.is_some() {
+            return Err(SqlState::SYNTAX_ERROR
+                .error(format!(
+                    "column \"{column}\" of relation \"{}\" is a generated column",
+                    table.name()
+                ))
+                .into());
+        }
         check_not_identity(table, position)?;
         stored.columns[position].default = default;
         self.reshape(stored).map(drop)
@@ -237,7 +294,11 @@ impl Writer<'_> {
             identity: Some(identity),
             ..stored.columns[position].clone()
         };
-        if definition.nullable || definition.default.is_some() || definition.sequence.is_some() {
+        if definition.nullable
+            || definition.default.is_some()
+            || definition.sequence.is_some()
+            || definition.generated.is_some()
+        {
             let message = format!(
                 "column \"{column}\" must be NOT NULL, with no default, before identity can be added"
             );
@@ -268,6 +329,18 @@ impl Writer<'_> {
             },
         )
     }
+}
+
+/// The name of a generated column that reads `column`.
+pub(super) fn generated_from(table: &TableDefinition, column: &str) -> Option<String> {
+    let position = table.position_of(column).ok()?;
+    let mut readers = table.columns().iter().filter(|other| {
+        other
+            .generated
+            .as_ref()
+            .is_some_and(|value| value.reads(position))
+    });
+    readers.next().map(|reader| reader.name.clone())
 }
 
 fn check_new_column(table: &TableDefinition, name: &str) -> Result<(), Error> {

@@ -1,5 +1,8 @@
 //! Adds and drops indexes and constraints. The rows that exist must satisfy a new one.
 
+use super::NewKey;
+use crate::catalog::ReferentialAction;
+use crate::catalog::RowExpression;
 use datafusion::arrow::array::{ArrayRef, new_empty_array, new_null_array};
 use datafusion::arrow::datatypes::DataType;
 use plaitdb_functions::{Error, SqlState, SqlType};
@@ -10,7 +13,7 @@ use super::{Constraint, ConstraintRule};
 use crate::catalog::{Check, ForeignKey, IndexDefinition, IndexKind, Privilege, TableDefinition};
 use crate::index::{EntrySorter, for_each_vector};
 use crate::session::{Pause, Step};
-use crate::write::{Conditions, Duplicate, Writer};
+use crate::write::{Duplicate, Writer};
 
 impl Writer<'_> {
     pub(super) fn add_constraint(
@@ -48,23 +51,19 @@ impl Writer<'_> {
                     &*self.catalog().table(table.name())?,
                     name,
                     IndexKind::PrimaryKey,
-                    &columns,
+                    NewKey::Columns(columns),
                 )
             }
-            ConstraintRule::Unique(columns) => {
-                self.add_index(table, name, IndexKind::UniqueConstraint, &columns)
-            }
-            ConstraintRule::Check { condition, columns } => {
+            ConstraintRule::Unique(columns) => self.add_index(
+                table,
+                name,
+                IndexKind::UniqueConstraint,
+                NewKey::Columns(columns),
+            ),
+            ConstraintRule::Check(mut condition) => {
+                let columns = locate(table, [&mut condition])?;
                 let name = named(if columns.len() == 1 { &columns } else { &[] }, "check");
-                let positions = positions_of(table, &columns)?;
-                self.add_check(
-                    table,
-                    Check {
-                        name,
-                        condition,
-                        columns: columns.into_iter().zip(positions).collect(),
-                    },
-                )
+                self.add_check(table, Check { name, condition })
             }
             ConstraintRule::ForeignKey {
                 columns,
@@ -91,6 +90,7 @@ impl Writer<'_> {
                 };
                 key.is_spread = table.is_spread() && !table.can_leave_to_workers(&key, &parent);
                 check_key_types(table, &key, &parent)?;
+                check_actions(table, &key)?;
                 self.check_all_references(table, &key)?;
                 let mut stored = table.stored.clone();
                 stored.foreign_keys.push(key);
@@ -104,10 +104,24 @@ impl Writer<'_> {
         table: &TableDefinition,
         name: Option<String>,
         kind: IndexKind,
-        columns: &[String],
+        key: NewKey,
     ) -> Step<()> {
         table.refuse_if_map("indexes or blends")?;
-        let positions = positions_of(table, columns)?;
+        let (columns, positions, computed) = match key {
+            NewKey::Columns(columns) => {
+                let positions = positions_of(table, &columns)?;
+                (columns, positions, None)
+            }
+            NewKey::Computed(mut key) => {
+                locate(table, &mut key.predicate)?;
+                (
+                    locate(table, &mut key.parts)?,
+                    Vec::new(),
+                    Some(Box::new(key)),
+                )
+            }
+        };
+        let columns = &columns[..];
         for (count, (column, position)) in columns.iter().zip(&positions).enumerate() {
             let sql_type = &table.columns()[*position].sql_type;
             if Keys::encode(&[new_empty_array(&sql_type.arrow())]).is_err() {
@@ -137,11 +151,10 @@ impl Writer<'_> {
         };
         self.claim_name(&table.name().sibling(&name))?;
         let mut index = IndexDefinition {
-            name,
-            kind,
-            columns: positions,
-            tree_id: 0,
+            computed,
+            ..IndexDefinition::new(name, kind, positions)
         };
+        table.check_computed(self.tables(), &index)?;
         let built = self.index_all_rows(table, &index)?;
         index.tree_id = self.work.storage.create_index(table.id(), built)?.0;
         let mut stored = table.stored.clone();
@@ -163,13 +176,12 @@ impl Writer<'_> {
         table: &TableDefinition,
         index: &IndexDefinition,
     ) -> Step<IndexBuilder> {
-        let (memory, control) = (self.tables().limits.memory_bytes, &self.statement.control);
         let entries = EntrySorter::of_table(
-            self.store(),
-            memory,
+            self.tables(),
+            table,
             &self.latest(table.id())?,
             index,
-            control,
+            &self.statement.control,
         )?;
         self.build_index(table, index, entries, RowId, Duplicate::Found)
     }
@@ -178,15 +190,15 @@ impl Writer<'_> {
         let mut stored = table.stored.clone();
         stored.checks = vec![check.clone()];
         let only_new = TableDefinition::new(stored);
-        let conditions = Conditions::of(self.tables(), &only_new)?;
+        let conditions = self.row_rules(&only_new)?;
         for_each_vector(
             &self.latest(table.id())?,
             &self.statement.control,
             |vector| {
                 let unread = new_null_array(&DataType::Null, vector.selected());
                 let mut rows: Vec<ArrayRef> = vec![unread; table.columns().len()];
-                for (_, position) in &check.columns {
-                    rows[*position] = vector.column(*position)?;
+                for position in check.condition.positions() {
+                    rows[position] = vector.column(position)?;
                 }
                 if conditions.first_violation(&only_new, &rows)?.is_none() {
                     return Ok(());
@@ -281,6 +293,37 @@ fn check_has_constraint(table: &TableDefinition, name: &str) -> Result<(), Error
             "constraint \"{name}\" of relation \"{}\" does not exist",
             table.name()
         ))),
+    }
+}
+
+/// Finds the columns that new expressions name in the table as it now is, and returns their names.
+fn locate<'a>(
+    table: &TableDefinition,
+    expressions: impl IntoIterator<Item = &'a mut RowExpression>,
+) -> Result<Vec<String>, Error> {
+    let mut names = Vec::new();
+    for (name, position) in expressions
+        .into_iter()
+        .flat_map(|expression| &mut expression.columns)
+    {
+        *position = table.position_of(name)?;
+        names.push(name.clone());
+    }
+    Ok(names)
+}
+
+fn check_actions(table: &TableDefinition, key: &ForeignKey) -> Result<(), Error> {
+    use ReferentialAction::{Cascade, SetNull};
+    let writes = key.on_delete == SetNull || matches!(key.on_update, Cascade | SetNull);
+    match writes
+        && key
+            .columns
+            .iter()
+            .any(|column| table.columns()[*column].generated.is_some())
+    {
+        true => Err(SqlState::SYNTAX_ERROR
+            .error("the action of a foreign key cannot change a generated column")),
+        false => Ok(()),
     }
 }
 

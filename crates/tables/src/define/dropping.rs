@@ -38,6 +38,7 @@ impl Writer<'_> {
         }
         self.drop_relations(contents, true)?;
         self.forget_rights(Securable::Schema(name.clone()))?;
+        self.put_comment(Securable::Schema(name.clone()), None)?;
         self.edit(Edit::RemoveSchema(name))
     }
 
@@ -60,7 +61,7 @@ impl Writer<'_> {
                 Some(_) => return Err(self.catalog().lacks(&name, kind).into()),
                 None if if_exists => {}
                 None => {
-                    let state = if kind == RelationKind::Index {
+                    let state = if matches!(kind, RelationKind::Index | RelationKind::Enum) {
                         SqlState::UNDEFINED_OBJECT
                     } else {
                         SqlState::UNDEFINED_TABLE
@@ -143,9 +144,13 @@ impl Writer<'_> {
                     self.work.storage.drop_table(table.id())?;
                 }
                 Relation::Sequence(_) => self.disown_sequence(&name, &names, cascade)?,
+                Relation::Enum(definition) => {
+                    self.disown_enum(&definition.members, &mut names, cascade)?
+                }
                 Relation::View(_) | Relation::Remote(_) => {}
             }
             self.forget_rights(Securable::Relation(name.clone()))?;
+            self.move_comment(&name, None)?;
             self.edit(Edit::Remove(relation.kind(), name))?;
         }
         Ok(())

@@ -8,8 +8,10 @@ mod adoption;
 mod attachments;
 mod blends;
 mod columns;
+mod comments;
 mod constraints;
 mod dropping;
+mod enums;
 mod maps;
 mod names;
 mod paths;
@@ -18,6 +20,8 @@ mod retype;
 mod shards;
 mod views;
 
+use crate::catalog::{ComputedKey, RowExpression};
+use plaitdb_functions::EnumType;
 use std::sync::Arc;
 
 use datafusion::arrow::array::ArrayRef;
@@ -27,7 +31,9 @@ use serde::{Deserialize, Serialize};
 
 pub use access::{AccessChange, UserOptions};
 pub use adoption::Adoption;
+pub use comments::Commented;
 pub(crate) use constraints::are_alike_as_keys;
+pub use enums::EnumChange;
 pub use paths::{NewBlend, PathJoin};
 
 use crate::catalog::{
@@ -57,6 +63,12 @@ pub enum Definition {
         cascade: bool,
     },
     CreateBlend(NewBlend),
+    CreateEnum {
+        name: RelationName,
+        labels: Vec<String>,
+    },
+    AlterEnum(RelationName, EnumChange),
+    Comment(Commented, Option<String>),
     CreateMapTable {
         name: RelationName,
         options: MapOptions,
@@ -82,7 +94,7 @@ pub enum Definition {
     CreateIndex {
         table: RelationName,
         name: Option<String>,
-        columns: Vec<String>,
+        key: NewKey,
         is_unique: bool,
         if_not_exists: bool,
     },
@@ -102,6 +114,12 @@ pub enum Definition {
         if_exists: bool,
         cascade: bool,
     },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum NewKey {
+    Columns(Vec<String>),
+    Computed(ComputedKey),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -149,11 +167,7 @@ pub struct Constraint {
 pub enum ConstraintRule {
     PrimaryKey(Vec<String>),
     Unique(Vec<String>),
-    /// SQL text, and the columns that it uses.
-    Check {
-        condition: String,
-        columns: Vec<String>,
-    },
+    Check(RowExpression),
     /// With no `parent_columns`, it refers to the primary key.
     ForeignKey {
         columns: Vec<String>,
@@ -229,6 +243,13 @@ impl Writer<'_> {
             } => self
                 .create_map_table(name, options, if_not_exists)
                 .map(drop),
+            Definition::CreateEnum { name, labels } => {
+                self.create_enum(EnumType::new(name.schema, name.name, labels)?)
+            }
+            Definition::AlterEnum(name, change) => self.alter_enum(&name, change),
+            Definition::Comment(object, text) => {
+                self.comment(object, text.filter(|text| !text.is_empty()))
+            }
             Definition::CreateBlend(blend) => self.create_blend(&blend),
             Definition::DropBlends { names, if_exists } => names
                 .iter()
@@ -255,7 +276,7 @@ impl Writer<'_> {
             Definition::CreateIndex {
                 table,
                 name,
-                columns,
+                key,
                 is_unique,
                 if_not_exists,
             } => {
@@ -274,7 +295,7 @@ impl Writer<'_> {
                     } else {
                         IndexKind::Plain
                     },
-                    &columns,
+                    key,
                 )
             }
             Definition::CreateSequence {
@@ -304,7 +325,15 @@ impl Writer<'_> {
     }
 
     pub fn alter_table(&mut self, name: &RelationName, alteration: Alteration) -> Step<()> {
-        let table = self.lock_owned_table(name)?;
+        let mut table = self.lock_owned_table(name)?;
+        if let Alteration::DropColumn {
+            name: column,
+            cascade,
+            ..
+        } = &alteration
+        {
+            table = self.drop_generated_from(table, column, *cascade)?;
+        }
         if !matches!(alteration, Alteration::RenameTable(_)) {
             table.refuse_if_map("changes to its columns or constraints")?;
         }
@@ -378,6 +407,7 @@ impl Writer<'_> {
 
     /// Records a version of a table that needs new plans.
     fn reshape(&mut self, stored: StoredTable) -> Step<Arc<TableDefinition>> {
+        self.depend_on_enums(&stored.columns)?;
         let shape = self.store().new_sequence()?.0;
         self.save(StoredTable { shape, ..stored })
     }

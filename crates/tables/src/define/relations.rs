@@ -94,7 +94,7 @@ impl Writer<'_> {
         if drops_on_commit {
             self.work.dropped_on_commit.push(id);
         }
-        self.reshape(StoredTable {
+        let table = self.reshape(StoredTable {
             name: name.clone(),
             columns,
             indexes: Vec::new(),
@@ -105,6 +105,7 @@ impl Writer<'_> {
             distribution,
             map: None,
         })?;
+        self.check_generated(&table)?;
         // A foreign key may refer to a key of this same table.
         constraints.sort_by_key(|constraint| match constraint.rule {
             ConstraintRule::PrimaryKey(_) => 0,
@@ -122,6 +123,7 @@ impl Writer<'_> {
         self.claim_name(&name)?;
         self.rebind_readers(table.name(), |source| source.current = name.clone())?;
         self.move_rights(table.name(), &name)?;
+        self.move_comment(table.name(), Some(&name))?;
         self.edit(Edit::Remove(RelationKind::Table, table.name().clone()))?;
         self.reshape(StoredTable {
             name,

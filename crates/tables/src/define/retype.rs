@@ -1,7 +1,8 @@
 //! Changes the type of a column, by emptying its table and loading the converted rows.
 
+use super::columns::generated_from;
 use datafusion::arrow::array::RecordBatch;
-use plaitdb_functions::{SqlState, SqlType};
+use plaitdb_functions::{Error, SqlState, SqlType};
 
 use super::constraints::check_key_types;
 
@@ -11,7 +12,7 @@ use crate::index::RowReader;
 
 use crate::session::Step;
 use crate::spread::protocol::Action;
-use crate::write::{Conditions, Load, RowFunction, Writer};
+use crate::write::{Load, RowFunction, Writer};
 use datafusion::arrow::array::ArrayRef;
 
 impl Writer<'_> {
@@ -28,6 +29,15 @@ impl Writer<'_> {
                 .error("cannot alter type of a column used by a view");
             return Err(error
                 .with_detail(format!("view {view} depends on column \"{column}\""))
+                .into());
+        }
+        if let Some(generated) = generated_from(old, column) {
+            let error = SqlState::FEATURE_NOT_SUPPORTED
+                .error("cannot alter type of a column used by a generated column");
+            return Err(error
+                .with_detail(format!(
+                    "column \"{generated}\" is computed from \"{column}\""
+                ))
                 .into());
         }
         let changed = &mut stored.columns[position];
@@ -47,13 +57,23 @@ impl Writer<'_> {
             return Ok(());
         }
         let catalog = self.catalog();
-        Conditions::of(self.tables(), &table)?;
+        self.row_rules(&table)?;
+        table
+            .indexes()
+            .iter()
+            .try_for_each(|index| table.check_computed(self.tables(), index))?;
         for key in table.foreign_keys() {
             catalog
                 .table_by_id(key.parent())
                 .map_or(Ok(()), |parent| check_key_types(&table, key, parent))?;
         }
-        self.rewrite(&table, using.map(|using| (position, using)))?;
+        self.rewrite(&table, &|mut rows| {
+            if let Some(using) = &using {
+                let converted = using(rows.clone())?;
+                rows.splice(position..=position, converted);
+            }
+            Ok(rows)
+        })?;
         for (child, _) in catalog.references_to(table.id()) {
             self.lock_table_by_id(child.id())?;
         }
@@ -69,10 +89,11 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn rewrite(
+    /// `convert` turns the rows as they are stored into those of `table`.
+    pub(super) fn rewrite(
         &mut self,
         table: &TableDefinition,
-        conversion: Option<(usize, RowFunction)>,
+        convert: &dyn Fn(Vec<ArrayRef>) -> Result<Vec<ArrayRef>, Error>,
     ) -> Step<()> {
         let all: Vec<_> = (0..table.columns().len()).collect();
         let mut own_rows = RowReader::new(&self.settled(table.id())?, all.clone())?;
@@ -84,11 +105,8 @@ impl Writer<'_> {
         self.empty_table(table)?;
         self.retype(table)?;
         let mut load = Load::start(self, table)?;
-        let mut store = |writer: &mut Self, mut rows: Vec<ArrayRef>| {
-            if let Some((position, using)) = &conversion {
-                let converted = using(rows.clone())?;
-                rows.splice(*position..=*position, converted);
-            }
+        let mut store = |writer: &mut Self, rows: Vec<ArrayRef>| {
+            let rows = convert(rows)?;
             load.push(
                 writer,
                 RecordBatch::try_from_iter(rows.into_iter().map(|column| ("", column)))?,
@@ -122,7 +140,7 @@ impl Writer<'_> {
         if self.count_rows(&table)? == 0 {
             Ok(())
         } else {
-            self.rewrite(&table, None)
+            self.rewrite(&table, &Ok)
         }
     }
 }

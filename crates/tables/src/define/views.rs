@@ -13,8 +13,9 @@ use crate::session::Step;
 use crate::write::Writer;
 
 impl Writer<'_> {
-    pub(super) fn create_view(&mut self, view: ViewDefinition, or_replace: bool) -> Step<()> {
+    pub(super) fn create_view(&mut self, mut view: ViewDefinition, or_replace: bool) -> Step<()> {
         check_columns(&view.columns)?;
+        self.depend_on_enums(&view.columns)?;
         for source in &view.reads {
             if source.current.is_temporary() && !view.name.is_temporary() {
                 let message = format!(
@@ -45,6 +46,9 @@ impl Writer<'_> {
                 return Err(view.name.is_not_a(RelationKind::View).into());
             };
             check_replacement(&catalog, old, &view)?;
+            for (new, old) in view.columns.iter_mut().zip(&old.columns) {
+                new.comment.clone_from(&old.comment);
+            }
             if view.columns.len() > old.columns.len() {
                 self.rebind_readers(&view.name, |source| source.is_altered = true)?;
             }

@@ -1,5 +1,8 @@
 //! What a query's conditions say about single columns, in the terms that an index can answer.
 
+use super::computed::Likeness;
+use crate::catalog::IndexDefinition;
+use plaitdb_functions::is_enum;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Schema};
@@ -43,20 +46,43 @@ pub(super) struct Condition {
 
 /// Conditions that every wanted row meets.
 #[derive(Clone, Debug, Default)]
-pub struct Conditions(pub(super) Vec<Condition>);
+pub struct Conditions {
+    pub(super) all: Vec<Condition>,
+    /// The partial indexes and those on expressions that can serve, with a column for each part.
+    pub(super) computed: Vec<IndexDefinition>,
+}
 
 impl Conditions {
     /// The filters read `schema`: first the table's `width` columns, and then the parameters.
     pub fn of(filters: &[Arc<dyn PhysicalExpr>], schema: &Schema, width: usize) -> Self {
-        let (reader, mut conditions) = (Reader { schema, width }, Vec::new());
+        Self::with_expressions(filters, schema, width, &[])
+    }
+
+    pub(super) fn with_expressions(
+        filters: &[Arc<dyn PhysicalExpr>],
+        schema: &Schema,
+        width: usize,
+        expressions: &[Likeness],
+    ) -> Self {
+        let (reader, mut conditions) = (
+            Reader {
+                schema,
+                width,
+                expressions,
+            },
+            Vec::new(),
+        );
         for (position, filter) in filters.iter().enumerate() {
             reader.collect(filter, Some(position), &mut conditions);
         }
-        Self(conditions)
+        Self {
+            all: conditions,
+            computed: Vec::new(),
+        }
     }
 
     pub(super) fn on(&self, column: usize) -> impl Iterator<Item = &Condition> {
-        self.0
+        self.all
             .iter()
             .filter(move |condition| condition.subject.column == column)
     }
@@ -67,13 +93,17 @@ impl Conditions {
             test,
             filter: None,
         };
-        Self(self.0.iter().cloned().chain([added]).collect())
+        let mut conditions = self.clone();
+        conditions.all.push(added);
+        conditions
     }
 }
 
 struct Reader<'a> {
     schema: &'a Schema,
     width: usize,
+    /// They count as columns that follow those of the schema.
+    expressions: &'a [Likeness],
 }
 
 impl Reader<'_> {
@@ -108,7 +138,11 @@ impl Reader<'_> {
             }
             _ => found.extend(self.condition(expr).map(|(subject, test)| {
                 // An index finds both zeros of a float, where a comparison may tell them apart.
-                let is_exact = !self.schema.field(subject.column).data_type().is_floating();
+                let is_exact = self
+                    .schema
+                    .fields()
+                    .get(subject.column)
+                    .is_none_or(|field| !field.data_type().is_floating());
                 Condition {
                     subject,
                     test,
@@ -177,7 +211,20 @@ impl Reader<'_> {
     }
 
     fn subject(&self, expr: &Arc<dyn PhysicalExpr>) -> Option<Subject> {
-        subject_of(expr, self.schema).filter(|subject| subject.column < self.width)
+        let own = subject_of(expr, self.schema).filter(|subject| subject.column < self.width);
+        if own.is_some() || self.expressions.is_empty() {
+            return own;
+        }
+        let likeness = Likeness::of(expr);
+        match self.expressions.iter().position(|known| *known == likeness) {
+            Some(position) => Some(Subject {
+                column: self.schema.fields().len() + position,
+                factor: 1,
+            }),
+            None => widened(expr, self.schema)
+                .filter(|(_, factor)| *factor == 1)
+                .and_then(|(inner, _)| self.subject(inner)),
+        }
     }
 
     /// A value that is the same for all rows, and of the type of `compared`.
@@ -234,7 +281,7 @@ pub(crate) fn is_exact_as_key(data_type: &DataType) -> bool {
 
 /// Arrow compares intervals part by part, and lists by their bits, where keys follow PostgreSQL.
 pub(super) fn is_ordered_as_key(data_type: &DataType) -> bool {
-    !data_type.is_nested() && !matches!(data_type, DataType::Interval(_))
+    is_enum(data_type) || (!data_type.is_nested() && !matches!(data_type, DataType::Interval(_)))
 }
 
 /// The operand of a cast that loses nothing, and what the cast multiplies its number by.

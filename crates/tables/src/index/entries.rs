@@ -1,8 +1,11 @@
 //! The entries of an index. A key is the row's values, followed by the row's id unless the values
 //! alone are unique: in an index that is not unique, or when one of them is NULL.
 
+use crate::tables::Tables;
+use datafusion::arrow::array::BooleanArray;
 use datafusion::arrow::array::{Array, ArrayRef};
 use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::datatypes::DataType;
 use plaitdb_functions::{Error, SqlState, TextFormatter};
 use plaitdb_storage::{
     KeySorter, Keys, MAX_KEY_BYTES, Morsel, MorselReader, RowId, Store, TableView, Vector,
@@ -18,6 +21,8 @@ const MOST_ROW_ID_BYTES: usize = 9;
 pub(crate) struct IndexKeys {
     pub(crate) values: Keys,
     nulls: Option<NullBuffer>,
+    /// The rows that a partial index has entries for.
+    chosen: Option<BooleanArray>,
 }
 
 impl IndexKeys {
@@ -28,7 +33,29 @@ impl IndexKeys {
         Ok(Self {
             values: Keys::encode(parts).sql()?,
             nulls: parts.iter().fold(None, add),
+            chosen: None,
         })
+    }
+
+    /// For only the `chosen` rows, among which is no NULL.
+    pub(super) fn only(self, chosen: BooleanArray) -> Self {
+        let nulls = NullBuffer::union(
+            self.nulls.as_ref(),
+            Some(&NullBuffer::new(chosen.values().clone())),
+        );
+        Self {
+            nulls,
+            chosen: Some(chosen),
+            ..self
+        }
+    }
+
+    pub(crate) fn has_entry(&self, row: usize) -> bool {
+        self.chosen.as_ref().is_none_or(|chosen| chosen.value(row))
+    }
+
+    pub(crate) fn differ(&self, other: &Self, row: usize) -> bool {
+        self.has_entry(row) != other.has_entry(row) || self.values.get(row) != other.values.get(row)
     }
 
     pub(crate) fn of_rows(rows: &[ArrayRef], columns: &[usize]) -> Result<Self, Error> {
@@ -40,7 +67,7 @@ impl IndexKeys {
         )
     }
 
-    /// `None` if a value is NULL, so that the key equals no other.
+    /// `None` if a value is NULL or the row has no entry, so that the key equals no other.
     pub(crate) fn comparable(&self, row: usize) -> Option<&[u8]> {
         let has_null = self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row));
         (!has_null).then(|| self.values.get(row))
@@ -93,22 +120,26 @@ impl EntrySorter {
 
     /// Of all the rows of a table.
     pub(crate) fn of_table(
-        store: &Store,
-        memory_bytes: usize,
+        tables: &Tables,
+        table: &TableDefinition,
         view: &TableView,
         index: &IndexDefinition,
         control: &StatementControl,
     ) -> Result<Self, Error> {
-        let sorter = Self::new(store, memory_bytes);
+        let (sorter, inputs) = (
+            Self::new(tables.store(), tables.limits.memory_bytes),
+            index.inputs(),
+        );
         for_each_vector(view, control, |vector| {
-            let parts: Result<Vec<_>, _> = index
-                .columns
-                .iter()
-                .map(|column| vector.column(*column))
-                .collect();
+            let parts: Result<Vec<_>, _> =
+                inputs.iter().map(|column| vector.column(*column)).collect();
             let ids = vector.row_ids();
             let places = ids.values().iter().map(|id| RowPlace::Existing(RowId(*id)));
-            sorter.push(index, &IndexKeys::of(&parts.sql()?)?, places.enumerate())
+            sorter.push(
+                index,
+                &table.keys_of_inputs(tables, index, &parts.sql()?)?,
+                places.enumerate(),
+            )
         })?;
         Ok(sorter)
     }
@@ -125,7 +156,7 @@ impl EntrySorter {
         rows: impl Iterator<Item = (usize, RowPlace)>,
     ) -> Result<(), Error> {
         let (mut chosen, mut numbers) = (Keys::default(), Vec::new());
-        for (row, place) in rows {
+        for (row, place) in rows.filter(|(row, _)| keys.has_entry(*row)) {
             index.check_length(keys.values.get(row))?;
             chosen.push(keys.values.get(row));
             let needs_id = !index.is_unique() || keys.comparable(row).is_none();
@@ -189,7 +220,7 @@ pub(crate) fn for_each_vector<E: From<Error>>(
 }
 
 /// As PostgreSQL writes it: `Key (a, b)=(1, x)`.
-pub fn describe_key(
+pub(crate) fn describe_key(
     table: &TableDefinition,
     columns: &[usize],
     key: &[u8],
@@ -198,8 +229,16 @@ pub fn describe_key(
     let (names, types): (Vec<_>, Vec<_>) = columns
         .map(|column| (column.name.as_str(), column.sql_type.arrow()))
         .unzip();
+    describe_values(&names, &types, key)
+}
+
+pub(super) fn describe_values(
+    names: &[&str],
+    types: &[DataType],
+    key: &[u8],
+) -> Result<String, Error> {
     let mut values = Vec::new();
-    for value in Keys::decode(key, &types).sql()? {
+    for value in Keys::decode(key, types).sql()? {
         values.push(
             TextFormatter::new(&value)?
                 .text(0)?

@@ -1,5 +1,6 @@
 //! Indexes: what their entries are, which conditions they can answer, and the plans that read them.
 
+mod computed;
 mod conditions;
 mod cursor;
 mod entries;
@@ -12,8 +13,9 @@ mod scan;
 pub use conditions::{Conditions, equal_columns};
 pub(crate) use conditions::{exact_column, is_exact_as_key};
 pub use cursor::IndexCursor;
-pub use entries::describe_key;
-pub(crate) use entries::{EntrySorter, IndexKeys, RowPlace, RowReader, for_each_vector};
+pub(crate) use entries::{
+    EntrySorter, IndexKeys, RowPlace, RowReader, describe_key, for_each_vector,
+};
 pub use join::IndexJoinExec;
 pub(crate) use join::Lookup;
 pub use path::IndexPath;

@@ -190,11 +190,12 @@ impl IndexPath {
             let Some(next) = columns.next() else {
                 // No two rows tie on a unique key, so later keys decide nothing.
                 let is_total = self.index.is_unique()
-                    && self
-                        .index
-                        .columns
-                        .iter()
-                        .all(|key| !table.columns()[*key].nullable);
+                    && self.index.columns.iter().all(|key| {
+                        table
+                            .columns()
+                            .get(*key)
+                            .is_some_and(|column| !column.nullable)
+                    });
                 is_total.then_some(())?;
                 break;
             };
@@ -339,12 +340,7 @@ impl IndexPath {
 }
 
 fn plain_index(columns: &[usize]) -> IndexDefinition {
-    IndexDefinition {
-        name: String::new(),
-        kind: IndexKind::Plain,
-        columns: columns.to_vec(),
-        tree_id: 0,
-    }
+    IndexDefinition::new(String::new(), IndexKind::Plain, columns.to_vec())
 }
 
 fn value_count(condition: &Condition) -> Option<usize> {

@@ -64,12 +64,18 @@ pub(crate) fn plan_read(scan: ScanExec, view: Option<&TableView>) -> Result<Plan
         return Ok(best);
     };
     for path in read
-        .indexes()
-        .iter()
+        .indexes(&conditions)
         .map(|index| IndexPath::new(index, &conditions))
     {
+        let is_selective = path.is_bounded()
+            || path
+                .index
+                .computed
+                .as_ref()
+                .is_some_and(|key| key.predicate.is_some());
         // A value that cannot be computed fails the query only if a row is tested against it.
-        let Some(Ok((rows, descents))) = path.is_bounded().then(|| path.estimate(view, &[])) else {
+
+        let Some(Ok((rows, descents))) = is_selective.then(|| path.estimate(view, &[])) else {
             continue;
         };
         let cost = index_cost(&read, rows, descents);
@@ -157,7 +163,7 @@ impl<'a> Source<'a> {
                 .map(|scan| (&scan.read, scan_cost(&scan.read)))?,
         };
         let rows = estimated_rows(leaf)?;
-        (!read.indexes().is_empty()).then_some(Self {
+        read.has_indexes().then_some(Self {
             plan,
             read,
             cost,
@@ -191,7 +197,7 @@ impl<'a> Source<'a> {
         count: usize,
     ) -> Option<(f64, Pass)> {
         let view = self.read.runs.session.estimating_view(&self.read.table)?;
-        let candidates = self.read.indexes().iter().filter_map(|index| {
+        let candidates = self.read.indexes(conditions).filter_map(|index| {
             let path = IndexPath::new(index, conditions);
             let direction = path.direction_for(&self.read.table, order)?;
             let (entries, descents) = path.estimate(&view, &[]).ok()?;
@@ -306,7 +312,8 @@ fn index_join(node: &Plan, estimator: &mut Estimator) -> Option<Result<Plan>> {
                 Some((outer.clone(), subject.factor))
             })
     };
-    let candidates = read.indexes().iter().filter_map(|index| {
+    let only_plain = Conditions::default();
+    let candidates = read.indexes(&only_plain).filter_map(|index| {
         let keys: Vec<_> = index.columns.iter().map_while(key_for).collect();
         let distinct = read
             .stored

@@ -163,10 +163,11 @@ impl TableRead {
     }
 
     pub(crate) fn conditions(&self) -> Conditions {
-        Conditions::of(
+        Conditions::for_table(
+            &self.runs.session.tables,
+            &self.table,
             &self.filters,
             &self.table_schema,
-            self.table.columns().len(),
         )
     }
 
@@ -184,12 +185,17 @@ impl TableRead {
     }
 
     /// Those that it may be read through.
-    pub(crate) fn indexes(&self) -> &[IndexDefinition] {
-        if self.may_use_indexes {
-            self.table.indexes()
-        } else {
-            &[]
-        }
+    pub(crate) fn indexes<'a>(
+        &'a self,
+        conditions: &'a Conditions,
+    ) -> impl Iterator<Item = &'a IndexDefinition> {
+        conditions
+            .indexes_of(&self.table)
+            .filter(|_| self.may_use_indexes)
+    }
+
+    pub(crate) fn has_indexes(&self) -> bool {
+        self.may_use_indexes && !self.table.indexes().is_empty()
     }
 
     pub(crate) fn properties(&self, partitions: usize) -> PlanProperties {

@@ -3,6 +3,7 @@
 //! A statement runs in a [`Scope`], which is part of the open transaction or else has one of its
 //! own. Each attempt at it reads and writes through a [`Statement`].
 
+mod advisory;
 mod commits;
 mod numbering;
 mod scope;
@@ -11,6 +12,7 @@ mod statement;
 mod transaction;
 mod waiting;
 
+use plaitdb_functions::Zone;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -20,6 +22,8 @@ use parking_lot::Mutex;
 use plaitdb_functions::{Error, SqlState};
 use plaitdb_storage::{Datum, TableView};
 
+pub(crate) use advisory::AdvisoryLocks;
+pub use advisory::{AdvisoryKey, AdvisoryLock};
 pub(crate) use commits::Commits;
 pub use scope::{Access, Scope};
 pub use settings::{IsolationLevel, Mode, SearchPath, Settings, TransactionOptions};
@@ -61,6 +65,7 @@ struct State {
     /// What RESET returns to.
     initial: Settings,
     block: Option<Block>,
+    advisory_locks: Vec<AdvisoryLock>,
     /// What `nextval` last gave, for each sequence and for any.
     last_values: HashMap<RelationName, i64>,
     last_value: Option<i64>,
@@ -71,6 +76,8 @@ struct Block {
     transaction: Arc<Transaction>,
     after_commit: Settings,
     after_rollback: Settings,
+    /// They outlast its end until its changes can be seen.
+    advisory_locks: Vec<AdvisoryLock>,
 }
 
 impl Session {
@@ -165,6 +172,10 @@ impl Session {
 
     pub fn settings(&self) -> Settings {
         self.state.lock().settings.clone()
+    }
+
+    pub fn time_zone(&self) -> Zone {
+        self.state.lock().settings.time_zone
     }
 
     pub fn initial_settings(&self) -> Settings {
@@ -264,6 +275,7 @@ impl Session {
             transaction: Transaction::begin(&self.tables, self.id, mode),
             after_commit: state.settings.clone(),
             after_rollback: state.settings.clone(),
+            advisory_locks: Vec::new(),
         });
         Ok(true)
     }
@@ -274,7 +286,7 @@ impl Session {
             .map_or(Ok(()), |open| open.set_mode(options))
     }
 
-    fn end_block(&self, commits: bool) -> Option<Arc<Transaction>> {
+    fn end_block(&self, commits: bool) -> Option<(Arc<Transaction>, Vec<AdvisoryLock>)> {
         let mut state = self.state.lock();
         let block = state.block.take()?;
         state.settings = if commits {
@@ -282,7 +294,7 @@ impl Session {
         } else {
             block.after_rollback
         };
-        Some(block.transaction)
+        Some((block.transaction, block.advisory_locks))
     }
 
     /// Returns false if the transaction had failed, and has been rolled back instead.
@@ -299,20 +311,20 @@ impl Session {
         {
             return self.rollback().await.and(Err(error));
         }
-        self.end_block(true);
+        let _held = self.end_block(true);
         open.commit().await.map(|()| true)
     }
 
     pub async fn rollback(&self) -> Result<(), Error> {
         match self.end_block(false) {
-            Some(open) => open.undoing(Transaction::rollback).await,
+            Some((open, _held)) => open.undoing(Transaction::rollback).await,
             None => Ok(()),
         }
     }
 
     /// Rolls back the open transaction without waiting for that to finish, if it takes long.
     pub fn abandon(&self) {
-        if let Some(open) = self.end_block(false) {
+        if let Some((open, _held)) = self.end_block(false) {
             open.mark_failed();
             open.undo_detached(|open| drop(open.rollback()));
         }
@@ -391,11 +403,11 @@ impl Session {
     }
 
     /// Adds one more row of plain values to a table that the open transaction has added such to,
-    /// for a statement planned with `catalog` and `search_path`. Returns false, having changed nothing, if it cannot.
+    /// for a statement planned with `catalog` and those settings. Returns false, having changed nothing, if it cannot.
     pub fn insert_again(
         &self,
         catalog: &Arc<Catalog>,
-        search_path: &SearchPath,
+        (search_path, time_zone): (&SearchPath, Zone),
         table: &TableDefinition,
         values: &[Datum],
     ) -> Result<bool, Error> {
@@ -404,7 +416,11 @@ impl Session {
             .block
             .as_ref()
             .map(|block| &block.transaction)
-            .filter(|_| state.settings.short_path && state.settings.search_path == *search_path);
+            .filter(|_| {
+                state.settings.short_path
+                    && state.settings.search_path == *search_path
+                    && state.settings.time_zone == time_zone
+            });
         match open
             .filter(|open| !open.has_failed() && !open.is_busy.load(SeqCst))
             .and_then(|open| Some((open, open.try_work()?)))
@@ -414,9 +430,10 @@ impl Session {
         }
     }
 
-    /// Rolls back and drops the temporary tables. The session can be used again.
+    /// Rolls back, and gives up the advisory locks and the temporary tables. The session can be used again.
     pub fn close(&self) {
         self.abandon();
+        self.unlock_all_advisory();
         if self
             .tables
             .catalog()

@@ -1,5 +1,6 @@
 //! What a session can choose about its transactions and statements.
 
+use plaitdb_functions::Zone;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
@@ -97,6 +98,7 @@ pub struct Settings {
     pub statement_timeout: Option<Duration>,
     pub idle_transaction_timeout: Option<Duration>,
     pub search_path: SearchPath,
+    pub time_zone: Zone,
     /// Those that are only kept and shown, where they differ from their defaults.
     pub texts: Option<Arc<BTreeMap<String, String>>>,
     pub short_path: bool,
@@ -115,6 +117,7 @@ impl Default for Settings {
             statement_timeout: None,
             idle_transaction_timeout: None,
             search_path: None,
+            time_zone: Zone::UTC,
             texts: None,
             short_path: true,
             index_scans: true,

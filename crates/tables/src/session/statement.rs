@@ -165,6 +165,10 @@ impl Statement {
         self.reading == Reading::Locked
     }
 
+    pub fn time_zone(&self) -> plaitdb_functions::Zone {
+        self.settings.time_zone
+    }
+
     pub(crate) fn transaction(&self) -> Result<&Arc<Transaction>, Error> {
         let missing =
             || SqlState::INTERNAL_ERROR.error("a query that only reads tried to lock or write");

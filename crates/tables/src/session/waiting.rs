@@ -162,7 +162,7 @@ impl Statement {
     }
 }
 
-fn lock_timeout() -> Error {
+pub(super) fn lock_timeout() -> Error {
     SqlState::LOCK_NOT_AVAILABLE.error("canceling statement due to lock timeout")
 }
 

@@ -150,11 +150,11 @@ async fn lock_tables(statement: &Statement, stage: &Stage) -> Result<()> {
         let has_map_rows = read.table.map().is_some()
             && IndexPath::ranges_of(0, &conditions, &[]).is_ok_and(|rows| rows.is_some());
         let may_use_index = has_map_rows
-            || read
-                .table
-                .indexes()
-                .iter()
-                .any(|index| may_stop_early || IndexPath::new(index, &conditions).is_bounded());
+            || read.table.indexes().iter().any(|index| {
+                may_stop_early
+                    || index.computed.is_some()
+                    || IndexPath::new(index, &conditions).is_bounded()
+            });
         let lock = || match workers.len() > 1 && !may_use_index {
             true => statement.view_of_all(&read.table, read.lock),
             false => statement.view(&read.table, LockMode::INTENTION_SHARED),

@@ -1,43 +1,49 @@
-//! What a row must satisfy by itself: its columns' types, NOT NULL and CHECK.
+//! What a row must satisfy by itself: its columns' types, generated values, NOT NULL and CHECK.
 
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray};
-use datafusion::arrow::datatypes::{Field, Schema};
-use datafusion::physical_expr::PhysicalExpr;
-use plaitdb_functions::{CastContext, Error, SqlState, TextFormatter, cast_array};
+use plaitdb_functions::{CastContext, Error, SqlState, TextFormatter, Zone, cast_in_zone};
 
-use crate::catalog::{Check, TableDefinition};
-use crate::formula::rows_of;
-use crate::tables::Tables;
+use super::Writer;
+use crate::catalog::{Check, ColumnDefinition, Compiled, TableDefinition};
 
 /// Characters of each value that an error shows.
 const SHOWN_LENGTH: usize = 64;
 
-/// The conditions of a table's checks, in their order.
-pub(crate) struct Conditions(Arc<[Arc<dyn PhysicalExpr>]>);
+pub(crate) struct RowRules {
+    /// In the order of the table's.
+    checks: Vec<Arc<Compiled>>,
+    /// With their columns' positions.
+    generated: Vec<(usize, Arc<Compiled>)>,
+    zone: Zone,
+}
 
-impl Conditions {
-    pub(crate) fn of(tables: &Tables, table: &TableDefinition) -> Result<Self, Error> {
-        if let Some(known) = table.conditions.get() {
-            return Ok(Self(known.clone()));
+impl Writer<'_> {
+    /// Fails if an expression of the table is not fit for its place.
+    pub(crate) fn row_rules(&self, table: &TableDefinition) -> Result<RowRules, Error> {
+        let mut rules = RowRules {
+            checks: Vec::new(),
+            generated: Vec::new(),
+            zone: self.statement.settings.time_zone,
+        };
+        for check in table.checks() {
+            let condition = table.compile(self.tables(), &check.condition)?;
+            condition.check_boolean("a CHECK")?;
+            rules.checks.push(condition);
         }
-        let compile = |check: &Check| (tables.compile)(&check.condition, &schema_of(table, check));
-        let compiled: Vec<_> = table
-            .checks()
-            .iter()
-            .map(compile)
-            .collect::<Result<_, _>>()?;
-        let tests: Arc<[_]> = compiled
-            .iter()
-            .map(|condition| condition.test.clone())
-            .collect();
-        if compiled.iter().all(|condition| condition.is_reusable) {
-            table.conditions.get_or_init(|| tests.clone());
+        for (position, column) in table.columns().iter().enumerate() {
+            if let Some(value) = &column.generated {
+                let value = table.compile(self.tables(), value)?;
+                value.check_immutable("a generated column")?;
+                rules.generated.push((position, value));
+            }
         }
-        Ok(Self(tests))
+        Ok(rules)
     }
+}
 
+impl RowRules {
     /// The first check that a row fails, with that row.
     pub(crate) fn first_violation<'a>(
         &self,
@@ -45,15 +51,8 @@ impl Conditions {
         rows: &[ArrayRef],
     ) -> Result<Option<(&'a Check, usize)>, Error> {
         let count = rows.first().map_or(0, |column| column.len());
-        for (check, test) in table.checks().iter().zip(self.0.iter()) {
-            let columns = check
-                .columns
-                .iter()
-                .map(|(_, position)| rows[*position].clone())
-                .collect();
-            let verdicts = test
-                .evaluate(&rows_of(Arc::new(schema_of(table, check)), columns, count)?)?
-                .into_array(count)?;
+        for (check, test) in table.checks().iter().zip(&self.checks) {
+            let verdicts = test.values(count, |position| rows[position].clone())?;
             let failing = verdicts
                 .as_boolean_opt()
                 .and_then(|verdicts| verdicts.iter().position(|verdict| verdict == Some(false)));
@@ -79,12 +78,20 @@ impl Conditions {
             );
             return Err(SqlState::SYNTAX_ERROR.error(message));
         }
-        let mut rows = Vec::with_capacity(columns.len());
-        for (values, column) in values.iter().zip(columns) {
-            let cast = cast_array(values, &column.sql_type, CastContext::Assignment);
-            rows.push(
-                cast.map_err(|error| error.in_context(format!("column \"{}\"", column.name)))?,
-            );
+        let cast = |(values, column): (&ArrayRef, &ColumnDefinition)| {
+            let cast = cast_in_zone(values, &column.sql_type, CastContext::Assignment, self.zone);
+            cast.map_err(|error| error.in_context(format!("column \"{}\"", column.name)))
+        };
+        let mut rows = values
+            .iter()
+            .zip(columns)
+            .map(cast)
+            .collect::<Result<Vec<_>, _>>()?;
+        for (position, value) in &self.generated {
+            rows[*position] = cast((
+                &value.values(rows[0].len(), |input| rows[input].clone())?,
+                &columns[*position],
+            ))?;
         }
         for (values, column) in rows.iter().zip(columns) {
             if !column.nullable && values.null_count() > 0 {
@@ -115,14 +122,6 @@ impl Conditions {
             describe_row(&rows, row)?,
         ))
     }
-}
-
-/// The columns that a check reads, by the names that its text has for them.
-fn schema_of(table: &TableDefinition, check: &Check) -> Schema {
-    let field = |(name, position): &(String, usize)| {
-        Field::new(name, table.columns()[*position].sql_type.arrow(), true)
-    };
-    Schema::new(check.columns.iter().map(field).collect::<Vec<_>>())
 }
 
 fn describe_row(rows: &[ArrayRef], row: usize) -> Result<String, Error> {

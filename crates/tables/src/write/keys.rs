@@ -1,5 +1,6 @@
 //! Takes keys out of indexes and puts them in, under the locks that keep out phantoms.
 
+use crate::tables::Tables;
 use std::sync::Arc;
 
 use plaitdb_functions::{Error, SqlState};
@@ -8,7 +9,7 @@ use plaitdb_storage::{Direction, IndexBuilder, KeyRange, Keys, LockMode, LockTar
 use super::Writer;
 use super::pending::{Removal, loaded_id};
 use crate::catalog::{IndexDefinition, TableDefinition};
-use crate::index::{EntrySorter, IndexKeys, describe_key};
+use crate::index::{EntrySorter, IndexKeys};
 use crate::session::{Pause, Step};
 use crate::spread::protocol::Operation;
 
@@ -26,6 +27,7 @@ pub(crate) enum Duplicate {
 impl Duplicate {
     pub(super) fn error(
         self,
+        tables: &Tables,
         table: &TableDefinition,
         index: &IndexDefinition,
         key: &[u8],
@@ -38,7 +40,7 @@ impl Duplicate {
             Self::Found => ("could not create unique index", "is duplicated"),
         };
         let error = SqlState::UNIQUE_VIOLATION.error(format!("{message} \"{}\"", index.name));
-        match describe_key(table, &index.columns, key) {
+        match table.describe_index_key(tables, index, key) {
             Ok(key) => error.with_values_of(
                 &table.name().schema,
                 &table.name().name,
@@ -60,7 +62,7 @@ impl Writer<'_> {
         cause: Removal,
     ) -> Step<()> {
         let mut key = Vec::new();
-        for (row, id) in &rows {
+        for (row, id) in rows.iter().filter(|(row, _)| keys.has_entry(*row)) {
             keys.entry(index, *row, *id, &mut key);
             self.lock(
                 LockTarget::Key(table.id(), index.id(), &key),
@@ -158,7 +160,12 @@ impl Writer<'_> {
         let (mut built, mut previous) = (self.store().build_index()?, Vec::new());
         entries.drain(&self.statement.control, loaded_id, |key, row, _| {
             if key == previous {
-                return Err(Pause::from(duplicate.error(table, index, key)));
+                return Err(Pause::from(duplicate.error(
+                    self.tables(),
+                    table,
+                    index,
+                    key,
+                )));
             }
             key.clone_into(&mut previous);
             Ok(built.push(key, row)?)
@@ -263,7 +270,9 @@ impl Writer<'_> {
         if is_new {
             Ok(())
         } else {
-            Err(Duplicate::Written.error(table, index, key).into())
+            Err(Duplicate::Written
+                .error(self.tables(), table, index, key)
+                .into())
         }
     }
 }

@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 
 use super::pending::{OFFSET_BITS, Written};
 use super::rows::rows_at;
-use super::{Conditions, RowSink, Writer};
+use super::{RowRules, RowSink, Writer};
 use crate::catalog::TableDefinition;
 use crate::error::SqlResult;
 use crate::index::RowPlace;
@@ -105,7 +105,7 @@ impl Pieces {
 /// The part of a load that needs no transaction, so that every core can compress a segment.
 struct Loader {
     tables: Arc<Tables>,
-    conditions: Conditions,
+    rules: RowRules,
     schema: Arc<TableSchema>,
     written: Written,
 }
@@ -123,7 +123,7 @@ impl Loader {
     fn prepare(&self, mut piece: Piece) -> Result<Prepared, Error> {
         let table = &self.written.table;
         piece.as_segment &= table.map().is_none();
-        let conform = |batch: &RecordBatch| self.conditions.conform(table, batch.columns());
+        let conform = |batch: &RecordBatch| self.rules.conform(table, batch.columns());
         let rows: Vec<_> = piece
             .batches
             .iter()
@@ -211,7 +211,7 @@ impl Load {
         let (tables, table) = (writer.tables(), writer.open(table)?);
         let loader = Loader {
             tables: tables.clone(),
-            conditions: Conditions::of(tables, &table)?,
+            rules: writer.row_rules(&table)?,
             schema: writer.latest(table.id())?.schema().clone(),
             written: Written::new(tables, &table),
         };

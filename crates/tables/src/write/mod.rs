@@ -25,7 +25,7 @@ use datafusion::arrow::array::ArrayRef;
 use plaitdb_functions::Error;
 use plaitdb_storage::{LockMode, LockTarget, Store, TableId, TableView};
 
-pub(crate) use conform::{Conditions, null_values_in};
+pub(crate) use conform::{RowRules, null_values_in};
 pub use exec::{Change, WriteExec};
 pub(crate) use keys::Duplicate;
 pub(crate) use load::Load;

@@ -44,10 +44,10 @@ impl Writer<'_> {
         if table.is_spread() {
             return self.ask_every_worker(table, Action::CheckReferences(key.name.clone()));
         }
-        let (memory, control) = (self.tables().limits.memory_bytes, &self.statement.control);
+        let control = &self.statement.control;
         let sorter = EntrySorter::of_table(
-            self.store(),
-            memory,
+            self.tables(),
+            table,
             &self.latest(table.id())?,
             &IndexDefinition::over(key),
             control,

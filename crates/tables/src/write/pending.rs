@@ -163,7 +163,7 @@ impl Written {
         {
             self.add_keys(
                 position,
-                &IndexKeys::of_rows(rows, &index.columns)?,
+                &self.table.keys_of_rows(&self.tables, index, rows)?,
                 places(),
             )?;
         }

@@ -8,9 +8,9 @@ use datafusion::arrow::compute::take_arrays;
 use plaitdb_functions::{Error, SqlState};
 use plaitdb_storage::RowId;
 
+use super::Writer;
 use super::pending::Removal;
-use super::{Conditions, Writer};
-use crate::catalog::TableDefinition;
+use crate::catalog::{IndexDefinition, TableDefinition};
 use crate::index::{IndexKeys, RowPlace};
 use crate::session::Reading;
 use crate::session::Step;
@@ -49,7 +49,7 @@ impl Writer<'_> {
     /// Adds rows to the heap. Returns them in the table's types.
     pub fn insert(&mut self, table: &TableDefinition, values: &[ArrayRef]) -> Step<Vec<ArrayRef>> {
         let table = self.open(table)?;
-        let rows = Conditions::of(self.tables(), &table)?.conform(&table, values)?;
+        let rows = self.row_rules(&table)?.conform(&table, values)?;
         self.add_any_rows(&table, &rows).map(|_| rows)
     }
 
@@ -183,7 +183,10 @@ impl Writer<'_> {
         assigned: &[usize],
     ) -> Step<Vec<ArrayRef>> {
         let tables = self.tables();
-        let rows = Conditions::of(tables, table)?.conform(table, values)?;
+        let (rows, assigned) = (
+            self.row_rules(table)?.conform(table, values)?,
+            &*table.changed_with(assigned),
+        );
         if table.is_spread() {
             return self
                 .replace_spread_rows(table, ids, &rows, assigned)
@@ -192,20 +195,18 @@ impl Writer<'_> {
         let is_assigned =
             |columns: &[usize]| columns.iter().any(|column| assigned.contains(column));
         let moved = |old: &IndexKeys, new: &IndexKeys| -> Vec<usize> {
-            (0..ids.len())
-                .filter(|row| old.values.get(*row) != new.values.get(*row))
-                .collect()
+            (0..ids.len()).filter(|row| old.differ(new, *row)).collect()
         };
         let place = |row: &usize| (*row, RowPlace::Existing(ids[*row]));
         for (position, index) in table
             .indexes()
             .iter()
             .enumerate()
-            .filter(|(_, index)| is_assigned(&index.columns))
+            .filter(|(_, index)| is_assigned(&index.inputs()))
         {
             let (old, new) = (
-                self.stored_keys(table, ids, &index.columns)?,
-                IndexKeys::of_rows(&rows, &index.columns)?,
+                self.stored_entries(table, ids, index)?,
+                table.keys_of_rows(tables, index, &rows)?,
             );
             let moved = moved(&old, &new);
             if !moved.is_empty() {
@@ -230,7 +231,7 @@ impl Writer<'_> {
             .filter(|(_, key)| is_assigned(&key.columns))
         {
             let (old, new) = (
-                self.stored_keys(table, ids, &key.columns)?,
+                IndexKeys::of(&self.stored(table, ids, &key.columns)?)?,
                 IndexKeys::of_rows(&rows, &key.columns)?,
             );
             self.pending.written_to(tables, table).add_references(
@@ -254,7 +255,7 @@ impl Writer<'_> {
             return self.remove_spread_rows(table, ids);
         }
         for index in table.indexes() {
-            let old = self.stored_keys(table, ids, &index.columns)?;
+            let old = self.stored_entries(table, ids, index)?;
             self.remove_keys(
                 table,
                 index,
@@ -269,13 +270,17 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn stored_keys(
+    fn stored_entries(
         &self,
         table: &TableDefinition,
         ids: &[RowId],
-        columns: &[usize],
+        index: &IndexDefinition,
     ) -> Step<IndexKeys> {
-        Ok(IndexKeys::of(&self.stored(table, ids, columns)?)?)
+        Ok(table.keys_of_inputs(
+            self.tables(),
+            index,
+            &self.stored(table, ids, &index.inputs())?,
+        )?)
     }
 
     /// The latest values of rows that are locked.

@@ -52,10 +52,10 @@ fn encode_entry(
 
 impl Writer<'_> {
     /// A statement's only change: one row whose values suit their columns in every way, NOT NULL
-    /// included. Returns false, having written nothing, if the table has checks, has maps, or is with workers.
+    /// included. Returns false, having written nothing, if the table has expressions, has maps, or is with workers.
     pub fn insert_values(&mut self, planned: &TableDefinition, values: &[Datum]) -> Step<bool> {
         let table = self.open(planned)?;
-        if !table.checks().is_empty() || table.is_spread() || table.map().is_some() {
+        if table.has_expressions() || table.is_spread() || table.map().is_some() {
             return Ok(false);
         }
         let (row, mut key) = (

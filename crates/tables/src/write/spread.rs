@@ -187,7 +187,7 @@ impl<'a> Writer<'a> {
         let indexes = table.indexes().iter().enumerate();
         let indexes: Vec<_> = indexes
             .filter(|(_, index)| {
-                is_assigned(&index.columns)
+                is_assigned(&index.inputs())
                     && (table.tracks_index(index) || self.has_spread_referrers(table, index))
             })
             .collect();
@@ -255,24 +255,23 @@ impl<'a> Writer<'a> {
         }
         self.count_spread(table, ids.len());
 
-        let compare = |columns: &[usize]| {
-            let (old, new) = (
-                IndexKeys::of_rows(&old, columns)?,
-                IndexKeys::of_rows(rows, columns)?,
-            );
-            let changed: Vec<_> = ids
-                .iter()
-                .copied()
-                .enumerate()
-                .filter(|(row, _)| old.values.get(*row) != new.values.get(*row))
-                .collect();
-            Ok::<_, Error>((old, new, changed))
+        let changed = |old: &IndexKeys, new: &IndexKeys| {
+            Vec::from_iter(
+                ids.iter()
+                    .copied()
+                    .enumerate()
+                    .filter(|(row, _)| old.differ(new, *row)),
+            )
         };
         let (tables, place) = (self.tables(), |(row, id): (usize, RowId)| {
             (row, RowPlace::Existing(id))
         });
         for (position, index) in indexes {
-            let (old, new, changed) = compare(&index.columns)?;
+            let (old, new) = (
+                table.keys_of_rows(tables, index, &old)?,
+                table.keys_of_rows(tables, index, rows)?,
+            );
+            let changed = changed(&old, &new);
             self.note_removed(table, index, &old, &changed, Removal::Update)?;
             self.pending.written_to(tables, table).add_keys(
                 position,
@@ -281,7 +280,8 @@ impl<'a> Writer<'a> {
             )?;
         }
         for (position, key) in keys {
-            let (_, new, changed) = compare(&key.columns)?;
+            let new = IndexKeys::of_rows(rows, &key.columns)?;
+            let changed = changed(&IndexKeys::of_rows(&old, &key.columns)?, &new);
             self.pending.written_to(tables, table).add_references(
                 position,
                 &new,

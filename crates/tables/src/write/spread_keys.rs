@@ -10,7 +10,7 @@ use super::Writer;
 use super::keys::Duplicate;
 use super::parents::not_present;
 use crate::catalog::{ForeignKey, IndexDefinition, TableDefinition};
-use crate::index::{EntrySorter, IndexKeys, RowPlace};
+use crate::index::{EntrySorter, RowPlace};
 use crate::session::Step;
 use crate::spread::global_id;
 use crate::spread::protocol::{Action, Columns, Purpose};
@@ -134,7 +134,9 @@ impl Writer<'_> {
         self.in_lots(sorter, |keys| {
             let found = self.probe(table, index, keys, Purpose::Unique)?;
             match found.windows(2).find(|pair| pair[0].0 == pair[1].0) {
-                Some(pair) => Err(duplicate.error(table, index, keys.get(pair[0].0)).into()),
+                Some(pair) => Err(duplicate
+                    .error(self.tables(), table, index, keys.get(pair[0].0))
+                    .into()),
                 None => Ok(()),
             }
         })
@@ -181,10 +183,10 @@ impl Writer<'_> {
         index: &IndexDefinition,
     ) -> Step<EntrySorter> {
         let sorter = EntrySorter::new(self.store(), self.tables().limits.memory_bytes);
-        self.ask_owners::<()>(table, Action::OpenRows(index.columns.clone()))?;
+        self.ask_owners::<()>(table, Action::OpenRows(index.inputs().into_owned()))?;
         for worker in self.cluster()?.owners(table) {
             while let Some(parts) = self.next_rows(table, worker)? {
-                let keys = IndexKeys::of(&parts)?;
+                let keys = table.keys_of_inputs(self.tables(), index, &parts)?;
                 let rows = (0..keys.values.len()).filter(|row| keys.comparable(*row).is_some());
                 sorter.push(index, &keys, rows.map(|row| (row, RowPlace::New(RowId(0)))))?;
             }

@@ -10,7 +10,7 @@ use plaitdb_functions::{Error, SqlState};
 use plaitdb_storage::{LockMode, LockTarget, RowId, TreeId};
 
 use super::rows::rows_at;
-use super::{Changed, Conditions, RowFunction, Writer};
+use super::{Changed, RowFunction, Writer};
 use crate::catalog::{IndexDefinition, TableDefinition};
 use crate::index::IndexKeys;
 use crate::session::Step;
@@ -52,7 +52,7 @@ impl Writer<'_> {
     ) -> Step<Changed> {
         let table = self.open(table)?;
         table.refuse_if_map("ON CONFLICT, since a map replaces any with its labels and time")?;
-        let rows = Conditions::of(self.tables(), &table)?.conform(&table, values)?;
+        let rows = self.row_rules(&table)?.conform(&table, values)?;
         if rule
             .indexes
             .iter()
@@ -67,7 +67,7 @@ impl Writer<'_> {
             .indexes()
             .iter()
             .filter(counts)
-            .map(|index| Ok((index, IndexKeys::of_rows(&rows, &index.columns)?)));
+            .map(|index| Ok((index, table.keys_of_rows(self.tables(), index, &rows)?)));
         let arbiters: Vec<Arbiter> = arbiters.collect::<Result<_, Error>>()?;
         let count = rows.first().map_or(0, |column| column.len());
         self.enter_keys(false)?;
@@ -177,12 +177,10 @@ impl Writer<'_> {
         rule: &OnConflict,
     ) -> Step<Run> {
         let (view, updates) = (self.latest(table.id())?, rule.update.is_some());
-        let moves_keys = arbiters.iter().any(|(index, _)| {
-            index
-                .columns
-                .iter()
-                .any(|column| rule.assigned.contains(column))
-        });
+        let changed = table.changed_with(&rule.assigned);
+        let moves_keys = arbiters
+            .iter()
+            .any(|(index, _)| index.inputs().iter().any(|column| changed.contains(column)));
         let (mut run, mut new_keys, mut met) = (
             Run {
                 end: rows.start,

@@ -1,13 +1,14 @@
 //! Writes names, indexes and constraints as PostgreSQL does. Clients parse this text.
 
+use crate::sql::with_enum_names;
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast;
 use plaitdb_functions::normalize_identifier;
 pub use plaitdb_functions::quote_identifier;
 use plaitdb_tables::{
-    Catalog, Check, IndexDefinition, IndexKind, ReferentialAction, RelationName, Session,
-    TableDefinition,
+    Catalog, ColumnDefinition, IndexDefinition, IndexKind, ReferentialAction, RelationName,
+    RowExpression, Session, TableDefinition,
 };
 
 use crate::sql::parse_expr;
@@ -39,16 +40,57 @@ pub(crate) fn column_list(table: &TableDefinition, positions: &[usize]) -> Strin
     names.collect::<Vec<_>>().join(", ")
 }
 
+pub(crate) fn key_parts(table: &TableDefinition, index: &IndexDefinition) -> Vec<String> {
+    let Some(key) = &index.computed else {
+        return index
+            .columns
+            .iter()
+            .map(|column| column_list(table, &[*column]))
+            .collect();
+    };
+    let part = |part: &RowExpression| match (
+        parse_expr(&part.text),
+        current_text(table.columns(), part),
+    ) {
+        (Ok(ast::Expr::Identifier(_) | ast::Expr::Function(_) | ast::Expr::Nested(_)), text) => {
+            text
+        }
+        (_, text) => format!("({text})"),
+    };
+    key.parts.iter().map(part).collect()
+}
+
+/// The column that each part of the key is, if it is one.
+pub(super) fn key_positions(index: &IndexDefinition) -> Vec<Option<usize>> {
+    let column = |part: &RowExpression| {
+        part.positions()
+            .next()
+            .filter(|_| matches!(parse_expr(&part.text), Ok(ast::Expr::Identifier(_))))
+    };
+    match &index.computed {
+        Some(key) => key.parts.iter().map(column).collect(),
+        None => index.columns.iter().copied().map(Some).collect(),
+    }
+}
+
+pub(super) fn predicate_of(table: &TableDefinition, index: &IndexDefinition) -> Option<String> {
+    Some(current_text(
+        table.columns(),
+        index.computed.as_ref()?.predicate.as_ref()?,
+    ))
+}
+
 pub(crate) fn index_definition(
     table: &TableDefinition,
     table_name: &str,
     index: &IndexDefinition,
 ) -> String {
     format!(
-        "CREATE {}INDEX {} ON {table_name} USING btree ({})",
+        "CREATE {}INDEX {} ON {table_name} USING btree ({}){}",
         if index.is_unique() { "UNIQUE " } else { "" },
         quote_identifier(&index.name),
-        column_list(table, &index.columns)
+        key_parts(table, index).join(", "),
+        predicate_of(table, index).map_or(String::new(), |predicate| format!(" WHERE {predicate}"))
     )
 }
 
@@ -63,20 +105,22 @@ pub(super) fn spelling(action: ReferentialAction) -> (char, &'static str) {
 }
 
 /// With the names that its columns have now.
-fn condition_of(table: &TableDefinition, check: &Check) -> Option<String> {
-    let mut condition = parse_expr(&check.condition).ok()?;
-    let _ = ast::visit_expressions_mut(&mut condition, |expr| {
+pub(crate) fn current_text(columns: &[ColumnDefinition], expression: &RowExpression) -> String {
+    let Ok(mut parsed) = parse_expr(&expression.text) else {
+        return expression.text.clone();
+    };
+    let _ = ast::visit_expressions_mut(&mut parsed, |expr| {
         if let ast::Expr::Identifier(name) = expr
-            && let Some((_, position)) = check
+            && let Some((_, position)) = expression
                 .columns
                 .iter()
                 .find(|(written, _)| *written == normalize_identifier(name))
         {
-            *name = ast::Ident::new(column_list(table, &[*position]));
+            *name = ast::Ident::new(quote_identifier(&columns[*position].name));
         }
         ControlFlow::<()>::Continue(())
     });
-    Some(condition.to_string())
+    with_enum_names(&parsed.to_string())
 }
 
 pub(super) fn constraint_definition(
@@ -110,7 +154,10 @@ pub(crate) fn constraint_text(
         return Some(format!("{kind} ({})", column_list(table, &index.columns)));
     }
     if let Some(check) = table.checks().iter().find(|check| check.name == name) {
-        return Some(format!("CHECK ({})", condition_of(table, check)?));
+        return Some(format!(
+            "CHECK ({})",
+            current_text(table.columns(), &check.condition)
+        ));
     }
     let key = table.foreign_keys().iter().find(|key| key.name == name)?;
     let parent = catalog.table_by_id(key.parent())?;

@@ -1,5 +1,6 @@
 //! The functions of `pg_catalog` that tell of the session and the catalog.
 
+use crate::sql::with_enum_names;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -12,7 +13,7 @@ use plaitdb_functions::SqlType::{self, BigInt, Boolean, Integer, List, Text};
 use plaitdb_tables::{POSTGRES_SCHEMA, Privilege, Relation, RelationName, Securable};
 
 use super::definitions::{
-    column_list, constraint_definition, index_definition, is_visible, qualified_name,
+    constraint_definition, index_definition, is_visible, key_parts, qualified_name,
     quote_identifier, visible_name,
 };
 use super::objects::Object;
@@ -37,6 +38,9 @@ pub(in crate::session) fn function(
     name: &str,
     state: &SessionState,
 ) -> Option<Arc<ScalarUDF>> {
+    if let Some(lock) = super::advisory::function(&binding.session, name) {
+        return Some(lock);
+    }
     let declared = declaration(name)?;
     let volatility = if VOLATILE.contains(&name) {
         Volatility::Volatile
@@ -112,7 +116,7 @@ fn declaration(name: &str) -> Option<(RangeInclusive<usize>, SqlType, Body)> {
         }),
 
         "format_type" => (2..=2, Text, |call| {
-            value(type_name(call.number(0), call.number(1)))
+            value(type_name(call, call.number(0), call.number(1)))
         }),
         "pg_get_userbyid" => (1..=1, Text, |call| match object(call) {
             Some(Object::User(name)) => value(Some(name.as_str())),
@@ -124,10 +128,15 @@ fn declaration(name: &str) -> Option<(RangeInclusive<usize>, SqlType, Body)> {
                     .map(|name| is_visible(&call.binding.session, &call.objects().catalog, name)),
             )
         }),
-        // All of them are built in.
-        "pg_type_is_visible" | "pg_collation_is_visible" => {
-            (1..=1, Boolean, |call| value(call.number(0).map(|_| true)))
-        }
+        "pg_type_is_visible" => (1..=1, Boolean, |call| match object(call) {
+            Some(Object::Relation(name) | Object::Array(name)) => value(Some(is_visible(
+                &call.binding.session,
+                &call.objects().catalog,
+                name,
+            ))),
+            _ => value(call.number(0).map(|_| true)),
+        }),
+        "pg_collation_is_visible" => (1..=1, Boolean, |call| value(call.number(0).map(|_| true))),
         // Expressions are stored as text.
         "pg_get_expr" => (2..=3, Text, |call| value(call.text(0))),
         "pg_get_indexdef" => (1..=3, Text, |call| value(indexdef(call))),
@@ -145,11 +154,15 @@ fn declaration(name: &str) -> Option<(RangeInclusive<usize>, SqlType, Body)> {
             ))
         }),
         "pg_get_viewdef" => (1..=2, Text, |call| match relation(call)? {
-            Some(Relation::View(view)) => value(Some(format!(" {};", view.query))),
+            Some(Relation::View(view)) => {
+                value(Some(format!(" {};", with_enum_names(&view.query))))
+            }
             _ => Ok(None),
         }),
-        // There are no comments and no partitions.
-        "obj_description" | "col_description" | "shobj_description" => (1..=2, Text, |_| Ok(None)),
+        "obj_description" => (1..=2, Text, |call| comment(call, Some(0))),
+        "col_description" => (2..=2, Text, |call| comment(call, call.number(1))),
+        // The database and its users have no comments, and no table has partitions.
+        "shobj_description" => (2..=2, Text, |_| Ok(None)),
         "pg_partition_ancestors" => (1..=1, BigInt, |_| Ok(None)),
         "pg_table_size" | "pg_relation_size" | "pg_total_relation_size" => (1..=1, BigInt, size),
         "pg_size_pretty" => (1..=1, Text, |call| value(call.number(0).map(pretty_size))),
@@ -162,7 +175,9 @@ fn declaration(name: &str) -> Option<(RangeInclusive<usize>, SqlType, Body)> {
             value(relation_oid(call).unwrap_or_default())
         }),
         "plait_regtype_oid" => (1..=1, BigInt, |call| value(type_oid(call)?)),
-        "plait_regtype_name" => (1..=1, Text, |call| value(type_name(type_oid(call)?, None))),
+        "plait_regtype_name" => (1..=1, Text, |call| {
+            value(type_name(call, type_oid(call)?, None))
+        }),
         "to_regtype" => (1..=1, BigInt, |call| {
             value(type_oid(call).unwrap_or_default())
         }),
@@ -177,6 +192,13 @@ fn declaration(name: &str) -> Option<(RangeInclusive<usize>, SqlType, Body)> {
 
         _ => return None,
     })
+}
+
+fn comment(call: &Call, column: Option<i64>) -> Found {
+    let place = call
+        .number(0)
+        .zip(column.and_then(|column| column.try_into().ok()));
+    value(place.and_then(|(oid, column)| call.objects().comment(oid, column).cloned()))
 }
 
 fn searched_schemas(call: &Call) -> Vec<String> {
@@ -271,15 +293,24 @@ fn type_oid(call: &Call) -> Result<Option<i64>> {
     match (call.number(0), call.text(0)) {
         (None, Some(name)) => match oid_named(name) {
             Some(oid) => Ok(Some(oid.into())),
-            None => {
-                Err(SqlState::UNDEFINED_OBJECT.error(format!("type \"{name}\" does not exist")))
-            }
+            None => match call.binding.enum_named(&TableReference::parse_str(name)) {
+                Some(found) => Ok(Some(call.objects().type_oid(&found))),
+                None => {
+                    Err(SqlState::UNDEFINED_OBJECT.error(format!("type \"{name}\" does not exist")))
+                }
+            },
         },
         (oid, _) => Ok(oid),
     }
 }
 
-fn type_name(oid: Option<i64>, modifier: Option<i64>) -> Option<String> {
+fn type_name(call: &Call, oid: Option<i64>, modifier: Option<i64>) -> Option<String> {
+    let shown = |name| visible_name(&call.binding.session, &call.objects().catalog, name);
+    match call.objects().get(oid?) {
+        Some(Object::Relation(name)) => return Some(shown(name)),
+        Some(Object::Array(name)) => return Some(shown(name) + "[]"),
+        _ => {}
+    }
     Some(
         format_type(oid?.try_into().ok()?, modifier.unwrap_or(-1))
             .unwrap_or_else(|| "-".to_owned()),
@@ -294,10 +325,10 @@ fn indexdef(call: &Call) -> Option<String> {
     };
     Some(match usize::try_from(call.number(1).unwrap_or(0)).ok()? {
         0 => index_definition(table, &table_name, index),
-        number => column_list(
-            table,
-            index.columns.get(number - 1..number).unwrap_or_default(),
-        ),
+        number => key_parts(table, index)
+            .into_iter()
+            .nth(number - 1)
+            .unwrap_or_default(),
     })
 }
 

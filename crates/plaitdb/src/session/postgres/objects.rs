@@ -1,5 +1,6 @@
 //! Numbers the things in a catalog. A number comes from a name, so it outlasts other changes.
 
+use plaitdb_functions::SqlType;
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
@@ -23,6 +24,9 @@ pub(super) enum Object {
     Relation(RelationName),
     Constraint(RelationName, String),
     Default(RelationName, String),
+    /// The type of an enum's arrays.
+    Array(RelationName),
+    Label(RelationName, String),
 }
 
 #[derive(Debug)]
@@ -66,6 +70,12 @@ impl Objects {
             objects.add(Object::Schema(relation.name().schema.clone()));
             objects.add(Object::Relation(relation.name().clone()));
         }
+        for definition in catalog.enums() {
+            objects.add(Object::Array(definition.name.clone()));
+            definition.members.labels().iter().for_each(|label| {
+                objects.add(Object::Label(definition.name.clone(), label.clone()))
+            });
+        }
         for table in catalog.tables() {
             let name = table.name();
             for index in table.indexes() {
@@ -83,7 +93,7 @@ impl Objects {
             for column in table
                 .columns()
                 .iter()
-                .filter(|column| column.default.is_some())
+                .filter(|column| column.default.is_some() || column.generated.is_some())
             {
                 objects.add(Object::Default(name.clone(), column.name.clone()));
             }
@@ -116,6 +126,16 @@ impl Objects {
 
     pub(super) fn relation_oid(&self, name: &RelationName) -> i64 {
         self.oid(Object::Relation(name.clone()))
+    }
+
+    pub(super) fn type_oid(&self, sql_type: &SqlType) -> i64 {
+        match (sql_type, &sql_type.enums()[..]) {
+            (SqlType::Enum(members), _) => self.relation_oid(&RelationName::of_enum(members)),
+            (SqlType::List(item), [members]) if matches!(**item, SqlType::Enum(_)) => {
+                self.oid(Object::Array(RelationName::of_enum(members)))
+            }
+            _ => super::oid_of(sql_type).into(),
+        }
     }
 
     pub(super) fn schema_oid(&self, name: &str) -> i64 {

@@ -1,5 +1,7 @@
 //! The rows of `pg_catalog`'s tables, with each value as text.
 
+use super::definitions::{current_text, key_parts, key_positions, predicate_of};
+use crate::sql::with_enum_names;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -21,7 +23,7 @@ const HEAP: i64 = 2;
 const BTREE: i64 = 403;
 const DEFAULT_COLLATION: i64 = 100;
 
-type Row = Vec<(&'static str, String)>;
+pub(super) type Row = Vec<(&'static str, String)>;
 
 macro_rules! row {
     ($($column:ident: $value:expr),* $(,)?) => {
@@ -29,10 +31,12 @@ macro_rules! row {
     };
 }
 
+pub(super) use row;
+
 /// The catalog as one session sees it.
 pub(super) struct Source<'a> {
     session: &'a Session,
-    objects: Arc<Objects>,
+    pub(super) objects: Arc<Objects>,
 }
 
 impl<'a> From<&'a Binding> for Source<'a> {
@@ -64,6 +68,8 @@ pub(super) fn source_of(table: &str) -> Option<fn(&Source) -> Vec<Row>> {
         },
         "pg_database" => |_| vec![row![oid: 5, datname: CATALOG_NAME]],
         "pg_depend" => |source| source.dependencies(),
+        "pg_description" => |source| source.descriptions(),
+        "pg_enum" => |source| source.labels(),
         "pg_index" => |source| {
             source
                 .indexes()
@@ -81,7 +87,7 @@ pub(super) fn source_of(table: &str) -> Option<fn(&Source) -> Vec<Row>> {
         },
         "pg_tables" => |source| source.listed_tables(),
         "pg_tablespace" => |_| vec![row![oid: 1663, spcname: "pg_default"]],
-        "pg_type" => |_| types(),
+        "pg_type" => |source| [types(), source.enum_types()].concat(),
         "pg_views" => |source| source.listed_views(),
         _ => return None,
     })
@@ -132,10 +138,9 @@ fn types() -> Vec<Row> {
 
 impl Source<'_> {
     fn relations(&self) -> impl Iterator<Item = &Relation> {
-        self.objects
-            .catalog
-            .relations()
-            .filter(|relation| self.session.can_see(relation.name()))
+        self.objects.catalog.relations().filter(|relation| {
+            self.session.can_see(relation.name()) && !matches!(relation, Relation::Enum(_))
+        })
     }
 
     fn tables(&self) -> impl Iterator<Item = &TableDefinition> {
@@ -197,7 +202,7 @@ impl Source<'_> {
                 &table.name().sibling(&index.name),
                 table.name(),
                 'i',
-                index.columns.len(),
+                key_positions(index).len(),
             )
         });
         relations.chain(indexes).collect()
@@ -213,16 +218,17 @@ impl Source<'_> {
             row![
                 attrelid: relation,
                 attname: column.name,
-                atttypid: oid_of(&column.sql_type),
+                atttypid: self.objects.type_oid(&column.sql_type),
                 attlen: length,
                 attnum: position + 1,
                 attndims: i32::from(is_list),
                 atttypmod: type_modifier(&column.sql_type),
                 attstorage: if length < 0 { 'x' } else { 'p' },
                 attnotnull: !column.nullable,
-                atthasdef: shown_default(column).is_some(),
+                atthasdef: shown_default(column).is_some() || column.generated.is_some(),
+                attgenerated: if column.generated.is_some() { "s" } else { "" },
                 attidentity: column.identity.map_or("", |identity| if identity == Identity::Always { "a" } else { "d" }),
-                attcollation: collation_of(item.category),
+                attcollation: if column.sql_type.enums().is_empty() { collation_of(item.category) } else { 0 },
             ]
         };
         let mut rows = Vec::new();
@@ -235,13 +241,16 @@ impl Source<'_> {
             );
         }
         for (table, index) in self.indexes() {
-            for (position, column) in index
-                .columns
-                .iter()
-                .map(|column| &table.columns()[*column])
-                .enumerate()
+            let types = table
+                .key_types(self.session.tables(), index)
+                .unwrap_or_default();
+            for (position, (column, sql_type)) in
+                key_positions(index).into_iter().zip(types).enumerate()
             {
-                let bare = ColumnDefinition::new(&column.name, column.sql_type.clone());
+                let bare = ColumnDefinition::new(
+                    column.map_or("expr", |column| &table.columns()[column].name),
+                    sql_type,
+                );
                 rows.push(attribute(
                     self.oid(&table.name().sibling(&index.name)),
                     position,
@@ -275,7 +284,7 @@ impl Source<'_> {
                 );
                 format!("nextval('{name}'::regclass)")
             }
-            _ => default.to_owned(),
+            _ => with_enum_names(default),
         }
     }
 
@@ -284,9 +293,11 @@ impl Source<'_> {
             let oid = self
                 .objects
                 .oid(Object::Default(table.clone(), column.name.clone()));
-            Some(
-                row![oid: oid, adrelid: self.oid(table), adnum: number, adbin: self.with_visible_sequence(shown_default(column)?)],
-            )
+            let text = match &column.generated {
+                Some(value) => current_text(self.objects.catalog.relation(table)?.columns(), value),
+                None => self.with_visible_sequence(shown_default(column)?),
+            };
+            Some(row![oid: oid, adrelid: self.oid(table), adnum: number, adbin: text])
         };
         self.columns().filter_map(default).collect()
     }
@@ -331,7 +342,7 @@ impl Source<'_> {
             add(
                 &check.name,
                 'c',
-                &Vec::from_iter(check.columns.iter().map(|(_, position)| *position)),
+                &Vec::from_iter(check.condition.positions()),
                 Vec::new(),
             );
         }
@@ -354,18 +365,29 @@ impl Source<'_> {
     }
 
     fn index(&self, table: &TableDefinition, index: &IndexDefinition) -> Row {
-        let zeros = |separator| list(index.columns.iter().map(|_| 0), separator);
-        row![
+        let positions = key_positions(index);
+        let zeros = |separator| list(positions.iter().map(|_| 0), separator);
+        let expressions = key_parts(table, index)
+            .into_iter()
+            .zip(&positions)
+            .filter(|(_, column)| column.is_none());
+        let expressions = expressions
+            .map(|(text, _)| text)
+            .reduce(|all, next| format!("{all}, {next}"));
+        let mut row = row![
             indexrelid: self.oid(&table.name().sibling(&index.name)),
             indrelid: self.oid(table.name()),
-            indnatts: index.columns.len(),
-            indnkeyatts: index.columns.len(),
+            indnatts: positions.len(),
+            indnkeyatts: positions.len(),
             indisunique: index.is_unique(),
             indisprimary: index.kind == IndexKind::PrimaryKey,
-            indkey: column_numbers(&index.columns),
+            indkey: format!("{{{}}}", list(positions.iter().map(|column| column.map_or(0, |column| column + 1)), ",")),
             indclass: format!("{{{}}}", zeros(",")),
             indoption: zeros(" "),
-        ]
+        ];
+        row.extend(expressions.map(|text| ("indexprs", text)));
+        row.extend(predicate_of(table, index).map(|text| ("indpred", text)));
+        row
     }
 
     fn namespaces(&self) -> Vec<Row> {
@@ -426,7 +448,7 @@ impl Source<'_> {
     fn listed_views(&self) -> Vec<Row> {
         let listed = |relation: &Relation| match relation {
             Relation::View(view) => Some(
-                row![schemaname: view.name.schema, viewname: view.name.name, viewowner: self.owner(&view.name), definition: view.query],
+                row![schemaname: view.name.schema, viewname: view.name.name, viewowner: self.owner(&view.name), definition: with_enum_names(&view.query)],
             ),
             _ => None,
         };

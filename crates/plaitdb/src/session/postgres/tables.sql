@@ -6,7 +6,7 @@ CREATE TABLE pg_attribute (
     attrelid oid, attname name, atttypid oid, attstattarget int4 DEFAULT -1, attlen int2,
     attnum int2, attndims int4, atttypmod int4, attstorage name, attcompression name DEFAULT '',
     attnotnull bool, atthasdef bool, atthasmissing bool DEFAULT false, attidentity name,
-    attgenerated name DEFAULT '', attisdropped bool DEFAULT false, attislocal bool DEFAULT true,
+    attgenerated name, attisdropped bool DEFAULT false, attislocal bool DEFAULT true,
     attinhcount int4 DEFAULT 0, attcollation oid, attacl text[], attoptions text[],
     attfdwoptions text[]
 );
@@ -40,6 +40,8 @@ CREATE TABLE pg_depend (
     classid oid DEFAULT 1259, objid oid, objsubid int4 DEFAULT 0, refclassid oid DEFAULT 1259,
     refobjid oid, refobjsubid int4, deptype name
 );
+CREATE TABLE pg_description (objoid oid, classoid oid, objsubid int4, description text);
+CREATE TABLE pg_enum (oid oid, enumtypid oid, enumsortorder real, enumlabel name);
 CREATE TABLE pg_index (
     indexrelid oid, indrelid oid, indnatts int2, indnkeyatts int2, indisunique bool,
     indnullsnotdistinct bool DEFAULT false, indisprimary bool, indisexclusion bool DEFAULT false,
@@ -80,8 +82,6 @@ CREATE TABLE pg_views (schemaname name, viewname name, viewowner name, definitio
 -- Plait has none of these things.
 
 CREATE TABLE pg_auth_members (roleid oid, member oid, grantor oid, admin_option bool);
-CREATE TABLE pg_description (objoid oid, classoid oid, objsubid int4, description text);
-CREATE TABLE pg_enum (oid oid, enumtypid oid, enumsortorder real, enumlabel name);
 CREATE TABLE pg_extension (oid oid, extname name, extnamespace oid, extversion text);
 CREATE TABLE pg_inherits (inhrelid oid, inhparent oid, inhseqno int4, inhdetachpending bool);
 CREATE TABLE pg_matviews (schemaname name, matviewname name, matviewowner name, definition text);

@@ -89,6 +89,15 @@ pub(crate) fn short_name(sql_type: &SqlType) -> &'static str {
     item_type(sql_type).name
 }
 
+/// Its name in `pg_type`.
+pub(crate) fn type_label(sql_type: &SqlType) -> String {
+    match sql_type {
+        SqlType::Enum(members) => members.name().to_owned(),
+        List(item) if !matches!(**item, List(_)) => format!("_{}", type_label(item)),
+        other => short_name(other).to_owned(),
+    }
+}
+
 /// In bytes, or -1 if that varies.
 pub fn type_length(sql_type: &SqlType) -> i16 {
     if matches!(sql_type, List(_)) {

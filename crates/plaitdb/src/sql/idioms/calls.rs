@@ -1,13 +1,15 @@
 //! Functions that are others under another name, and aggregates that finish an array of their values.
 
+use crate::sql::refuse_if;
 use datafusion::sql::sqlparser::ast::{
-    self, BinaryOperator, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident,
-    Value,
+    self, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, Value,
 };
 use plaitdb_functions::{WHOLE_ROW_OPERATOR, normalize_identifier};
 
-use super::{built_in_name, number};
-use crate::sql::subqueries::plain_arguments;
+use super::{built_in_name, marked, number};
+use crate::sql::introspection::is_index_key;
+use crate::sql::row_comparisons::as_row;
+use crate::sql::subqueries::{call, plain_arguments};
 use crate::sql::template::fill;
 use crate::{Result, SqlState};
 
@@ -28,19 +30,33 @@ fn called(call: &Function, name: &str, arguments: Vec<Expr>) -> Function {
     call
 }
 
+/// A table's name stands for its row, and the fields of a row that is written out are `f1` and so on.
 fn or_whole_row(value: &Expr) -> Expr {
-    match value {
-        Expr::Identifier(_) => Expr::BinaryOp {
-            left: Box::new(value.clone()),
-            op: BinaryOperator::Custom(WHOLE_ROW_OPERATOR.to_owned()),
-            right: Box::new(Expr::value(Value::Null)),
-        },
-        _ => value.clone(),
+    let named = |(field, number): (Expr, usize)| {
+        [
+            Expr::value(Value::SingleQuotedString(format!("f{number}"))),
+            field,
+        ]
+    };
+    match (value, as_row(value)) {
+        (Expr::Identifier(_), _) => marked(value.clone(), WHOLE_ROW_OPERATOR),
+        (_, row) => row
+            .and_then(|row| {
+                call(
+                    "named_struct",
+                    &Vec::from_iter(row.into_iter().zip(1..).flat_map(named)),
+                )
+            })
+            .unwrap_or_else(|| value.clone()),
     }
 }
 
 pub(super) fn respelled(call: &Function) -> Result<Option<Expr>> {
     let name = built_in_name(&call.name);
+    let is_text_search = name.contains("tsvector")
+        || name.contains("tsquery")
+        || ["ts_rank", "ts_rank_cd", "ts_headline", "setweight"].contains(&name.as_str());
+    refuse_if(is_text_search, "full-text search")?;
     let Some(arguments) = plain_arguments(call) else {
         return match (name.as_str(), &call.args) {
             ("make_interval", FunctionArguments::List(list)) => Ok(Some(Expr::Function(called(
@@ -65,6 +81,11 @@ pub(super) fn respelled(call: &Function) -> Result<Option<Expr>> {
         match (name.as_str(), &arguments[..], &call.within_group[..]) {
             ("variance", [_], []) => Expr::Function(called(call, "var_samp", arguments)),
             ("every", [_], []) => Expr::Function(called(call, "bool_and", arguments)),
+            ("generate_subscripts", [array, _], []) if is_index_key(array) => fill(
+                "generate_subscripts(__part0, __part1) - 1",
+                &arguments,
+                None,
+            )?,
             ("mod", [_, _], []) => fill("(__part0 % __part1)", &arguments, None)?,
             ("age", [_], []) => fill(
                 "age(CAST(current_date AS timestamp), CAST(__part0 AS timestamp))",

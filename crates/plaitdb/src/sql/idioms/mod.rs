@@ -1,6 +1,7 @@
 //! Respells the everyday syntax of PostgreSQL that DataFusion's planner lacks or reads otherwise.
 
 mod calls;
+mod integers;
 mod operators;
 mod sets;
 
@@ -19,11 +20,18 @@ pub(crate) fn respell_idioms(syntax: &mut impl VisitMut) -> Result<()> {
             if let Some(other) = respelled {
                 *expr = other;
             }
+            integers::narrow_operands(expr);
             Ok(())
         }
         Node::Table(table) => sets::respell_table(table),
-        Node::Select(select) => sets::expand_outputs(select),
-        Node::Query(query) => fetch_as_limit(query),
+        Node::Select(select) => {
+            integers::narrow_outputs(select);
+            sets::expand_outputs(select)
+        }
+        Node::Query(query) => {
+            integers::narrow_values(query);
+            fetch_as_limit(query)
+        }
     })
 }
 
@@ -31,6 +39,15 @@ pub(crate) fn respell_idioms(syntax: &mut impl VisitMut) -> Result<()> {
 fn built_in_name(name: &ast::ObjectName) -> String {
     let name = name.to_string().to_lowercase();
     name.strip_prefix("pg_catalog.").unwrap_or(&name).to_owned()
+}
+
+/// With an operator after it that only Plait's planner knows.
+fn marked(value: Expr, operator: &str) -> Expr {
+    Expr::BinaryOp {
+        left: Box::new(value),
+        op: ast::BinaryOperator::Custom(operator.to_owned()),
+        right: Box::new(Expr::value(Value::Null)),
+    }
 }
 
 fn number(digits: &str) -> Expr {

@@ -20,7 +20,14 @@ fn set_columns(function: &str) -> Option<&'static [&'static str]> {
     match (function, of_json) {
         (_, Some("array_elements" | "array_elements_text")) => Some(&["value"]),
         (_, Some("each" | "each_text")) => Some(&["key", "value"]),
-        ("generate_series" | "regexp_matches" | "regexp_split_to_table" | "string_to_table", _)
+        (
+            "generate_series"
+            | "generate_subscripts"
+            | "regexp_matches"
+            | "regexp_split_to_table"
+            | "string_to_table",
+            _,
+        )
         | (_, Some("object_keys")) => Some(&[""]),
         _ => None,
     }

@@ -1,0 +1,26 @@
+-- The session's time zone, in what is read, computed and shown.
+CREATE TABLE visits (id integer PRIMARY KEY, at timestamptz, local timestamp, day date)
+INSERT INTO visits VALUES (1, '2024-03-30 23:30', '2024-03-30 23:30', '2024-03-30')
+SET TIME ZONE 'Europe/Berlin'
+SHOW timezone
+INSERT INTO visits VALUES (2, '2024-03-30 23:30', '2024-03-30 23:30', '2024-03-30')
+INSERT INTO visits VALUES (3, timestamp '2024-07-01 00:00', timestamptz '2024-06-30 22:00+00', timestamptz '2024-06-30 22:00+00')
+INSERT INTO visits SELECT 4, day, at, at FROM visits WHERE id = 1
+SELECT * FROM visits
+SELECT at FROM visits WHERE id = 2
+SELECT id FROM visits WHERE at = '2024-03-30 23:30'
+SELECT id FROM visits WHERE at = local
+SELECT id FROM visits WHERE at >= date '2024-03-31'
+SELECT at::date, at::time, at::text, at + interval '1 day', at + interval '24 hours', date_trunc('day', at), extract(hour FROM at), to_char(at, 'HH24 TZ') FROM visits
+SELECT at::date, count(*) FROM visits GROUP BY 1
+SELECT max(at), array_agg(at ORDER BY id), to_jsonb(min(at)), 'at ' || min(at) FROM visits
+SELECT to_timestamp(0), to_timestamp('2024-01-01', 'YYYY-MM-DD'), make_timestamptz(2024, 1, 1, 0, 0, 0)
+SELECT at FROM visits UNION SELECT local FROM visits
+UPDATE visits SET at = '2024-10-27 02:30' WHERE id = 4 RETURNING at
+BEGIN; SET LOCAL TIME ZONE 'Pacific/Kiritimati'; SELECT current_date = (now() AT TIME ZONE 'Pacific/Kiritimati')::date, localtimestamp::date = current_date
+SELECT at FROM visits WHERE id = 2
+COMMIT
+SET timezone = 'Pacific/Pago_Pago'; SELECT current_date = (now() AT TIME ZONE 'Pacific/Pago_Pago')::date
+SET TIME ZONE -7; SELECT at FROM visits WHERE id = 2
+SET TIME ZONE 'Nowhere/Land'
+SET TIME ZONE 'UTC'; SELECT * FROM visits
