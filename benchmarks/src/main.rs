@@ -7,6 +7,7 @@ mod cluster;
 mod engines;
 mod federation;
 mod joins;
+mod limits;
 mod loading;
 mod logic_tests;
 mod maps;
@@ -120,6 +121,8 @@ enum Benchmark {
         #[arg(long, value_delimiter = ',', default_values_t = [1_000_000, 10_000_000], value_parser = clap::value_parser!(i64).range(1..))]
         rows: Vec<i64>,
     },
+    /// Large statements, tables and values, each beside a tenth of its size
+    Limits,
     /// The pass rate on SQLite's logic tests
     LogicTests {
         /// A .test file, or a directory of them
@@ -198,6 +201,7 @@ fn main() -> Result<()> {
             Benchmark::Federation { scale, cap_seconds } => {
                 federation::benchmark(&setup, *scale, *cap_seconds).await
             }
+            Benchmark::Limits => limits::benchmark(&setup).await,
             Benchmark::Worker(worker) => cluster::work(worker).await,
             Benchmark::Executor(executor) => cluster::execute(executor).await,
             Benchmark::Blends { scale } => blends::benchmark(&setup, *scale).await,
