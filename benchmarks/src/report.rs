@@ -12,6 +12,18 @@ pub enum Target {
     None,
 }
 
+impl Target {
+    pub fn verdict(self, ratio: f64) -> String {
+        match self {
+            Self::AtMost(bound) if ratio <= bound => format!("at most {bound}: met"),
+            Self::AtMost(bound) => format!("at most {bound}: **missed**"),
+            Self::AtLeast(bound) if ratio >= bound => format!("at least {bound}: met"),
+            Self::AtLeast(bound) => format!("at least {bound}: **missed**"),
+            Self::None => "none".to_owned(),
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Report {
     rows: Vec<String>,
@@ -56,13 +68,7 @@ impl Report {
         ratio: f64,
         target: Target,
     ) {
-        let verdict = match target {
-            Target::AtMost(bound) if ratio <= bound => format!("at most {bound}: met"),
-            Target::AtMost(bound) => format!("at most {bound}: **missed**"),
-            Target::AtLeast(bound) if ratio >= bound => format!("at least {bound}: met"),
-            Target::AtLeast(bound) => format!("at least {bound}: **missed**"),
-            Target::None => "none".to_owned(),
-        };
+        let verdict = target.verdict(ratio);
         self.rows.push(format!(
             "| {work} | {ours} | {peer} | {theirs} | {ratio:.2} | {verdict} |"
         ));

@@ -6,8 +6,11 @@ use super::{Cluster, Placement};
 use crate::engines::{as_text, counter};
 use crate::loading::Workspace;
 use crate::race::Query;
-use crate::report::{Report, Target};
+use crate::report::Target;
+
 use crate::{Result, Setup, answers, queries};
+
+const HEADING: &str = "| Workers | With Bloom joins | Without | Ratio | Target | Queries with a Bloom-directed join | Their ratio |\n|--:|--:|--:|--:|---|--:|--:|";
 
 /// Of one query.
 struct Sent {
@@ -18,7 +21,8 @@ struct Sent {
 
 pub async fn traffic(setup: &Setup, scale: f64, worker_counts: &[u16]) -> Result<()> {
     let workspace = Workspace::new(setup.directory.join(format!("tpch-{scale}")))?;
-    let (mut report, mut queries) = (Report::default(), queries::all(scale)?);
+    let mut queries = queries::all(scale)?;
+    println!("TPC-H at scale {scale}, placed randomly\n\n{HEADING}");
     for count in worker_counts {
         let cluster =
             Cluster::with_tpch(&workspace, scale, usize::from(*count), Placement::Random).await?;
@@ -37,26 +41,27 @@ pub async fn traffic(setup: &Setup, scale: f64, worker_counts: &[u16]) -> Result
         drop(connection);
         cluster.stop().await?;
 
-        let directed: Vec<_> = all.iter().filter(|sent| sent.is_directed).collect();
-        for (work, part, target) in [
-            (
-                format!("22 queries on {count} workers, scale {scale}"),
-                all.iter().collect(),
-                Target::AtMost(0.333),
-            ),
-            (
-                format!("the {} with a Bloom-directed join", directed.len()),
-                directed,
-                Target::None,
-            ),
-        ] {
-            let with = part.iter().map(|sent| sent.with_filters).sum();
-            let without = part.iter().map(|sent| sent.without_filters).sum();
-            report.bytes(&work, with, "Bloom joins off", without, target);
-        }
+        let [with, without] = megabytes(&all);
+        all.retain(|sent| sent.is_directed);
+        let [directed_with, directed_without] = megabytes(&all);
+        println!(
+            "| {count} | {with:.0} MB | {without:.0} MB | {:.2} | {} | {} | {:.2} |",
+            with / without,
+            Target::AtMost(0.333).verdict(with / without),
+            all.len(),
+            directed_with / directed_without
+        );
     }
-    println!("TPC-H, placed randomly\n\n{report}");
     Ok(())
+}
+
+/// With filters and without.
+fn megabytes(queries: &[Sent]) -> [f64; 2] {
+    let total = |bytes: fn(&Sent) -> u64| queries.iter().map(bytes).sum::<u64>() as f64 / 1e6;
+    [
+        total(|sent| sent.with_filters),
+        total(|sent| sent.without_filters),
+    ]
 }
 
 async fn measure(connection: &Connection, query: &mut Query) -> Result<Sent> {

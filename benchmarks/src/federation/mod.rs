@@ -84,7 +84,7 @@ pub async fn benchmark(setup: &Setup, scale: f64, cap_seconds: u32) -> Result<()
     report.seconds(
         &format!("22 queries, scale {scale}"),
         times.total(0),
-        "postgres_fdw",
+        &format!("postgres_fdw, with {capped} queries stopped at {cap_seconds} s"),
         times.total(1),
         Target::AtMost(0.333),
     );
@@ -108,7 +108,7 @@ pub async fn benchmark(setup: &Setup, scale: f64, cap_seconds: u32) -> Result<()
         Target::AtMost(1.5),
     );
     println!(
-        "Median of {} runs. The peer ran once, and {capped} of its queries were stopped at {cap_seconds} s.\n\n{report}\n{}",
+        "Median of {} runs. The peer ran once.\n\n{report}\n{}",
         setup.runs,
         per_query(&times)
     );

@@ -19,16 +19,16 @@ const WORDS_OF_A_KIND: usize = 5;
 
 pub async fn run(path: &Path, postgres: Option<&str>) -> Result<()> {
     // Each kind's count, and its shortest example.
-    let (mut kinds, mut totals) = (BTreeMap::<String, (usize, String)>::new(), [0; 3]);
+    let (mut kinds, mut totals) = (BTreeMap::<String, (usize, String)>::new(), [0; 2]);
     println!("| File | Records | Passed | Failed only here |\n|---|--:|--:|--:|");
-    for file in test_files(path)? {
+    let files = test_files(path)?;
+    for file in &files {
         let (connection, mut oracle) = (
             Database::open_in_memory()?.connect(),
             postgres.map(Psql::start).transpose()?,
         );
         connection.execute(TIMEOUT).await?;
-        let (records, mut passed, mut only_here) =
-            (records(&std::fs::read_to_string(&file)?), 0, 0);
+        let (records, mut passed, mut only_here) = (records(&std::fs::read_to_string(file)?), 0, 0);
         for record in &records {
             let answer = match connection.query(&record.sql).await {
                 Ok(batches) => Ok(as_text(&batches, "NULL")?),
@@ -71,15 +71,12 @@ pub async fn run(path: &Path, postgres: Option<&str>) -> Result<()> {
             file.strip_prefix(path)?.display(),
             records.len()
         );
-        totals = [
-            totals[0] + records.len(),
-            totals[1] + passed,
-            totals[2] + only_here,
-        ];
+        totals = [totals[0] + records.len(), totals[1] + passed];
     }
-    let [records, passed, only_here] = totals;
+    let [records, passed] = totals;
     println!(
-        "| all | {records} | {passed} ({:.1}%) | {only_here} |\n",
+        "\n| Files | Records | Passed | Share |\n|--:|--:|--:|--:|\n| {} | {records} | {passed} | {:.1}% |\n",
+        files.len(),
         100.0 * passed as f64 / records as f64
     );
     kinds
