@@ -10,6 +10,8 @@ import nbformat
 import pytest
 from conftest import REPOSITORY
 
+PYTHON_BLOCK = r"(?s)```python\n(.*?)```"
+
 
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize(
@@ -27,9 +29,17 @@ def test_a_notebook_runs(path, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
 def test_the_examples_of_a_page_run(page, output_of):
-    blocks = re.findall(r"```python\n(.*?)```", (REPOSITORY / page).read_text(), re.DOTALL)
+    blocks = re.findall(PYTHON_BLOCK, (REPOSITORY / page).read_text())
     assert blocks
     assert output_of("\n".join(blocks))[1] == ""
+
+
+def test_the_example_of_a_map_table_runs(local):
+    local.execute("CREATE MAP TABLE pages")
+    [block] = re.findall(PYTHON_BLOCK, (REPOSITORY / "docs/maps.md").read_text())
+    names = {"con": local}
+    exec(block, names)
+    assert names["newest"] == names["found"][0].value == "Welcome"
 
 
 def test_the_command_is_installed():
