@@ -62,13 +62,16 @@ pub(crate) fn encode_values(
         ));
     }
     put_varint(out, schema.fields() as u64);
+    // Ids usually ascend, so the column after the last one found is tried first.
+    let mut next = 0;
     tuple::write(schema.fields(), out, |field, out| {
         let has_id = |at: &usize| {
             columns
                 .get(*at)
                 .is_some_and(|spec| spec.id.0 as usize == field)
         };
-        let position = std::iter::once(field).chain(0..columns.len()).find(has_id);
+        let position = std::iter::once(next).chain(0..columns.len()).find(has_id);
+        next = position.map_or(next, |position| position + 1);
         position.is_some_and(|position| values[position].write(out))
     });
     Ok(())

@@ -51,6 +51,23 @@ fn assert_round_trip(columns: &[ArrayRef], context: &str) {
 }
 
 #[test]
+fn single_values_pass_over_dropped_columns() {
+    let mut schema = TableSchema::clone(&schema_of(&[const { DataType::Int64 }; 7]));
+    for dropped in [6, 3, 2, 0] {
+        schema = schema.without_column(dropped).unwrap();
+    }
+    let numbers = [1i64, -300, 70_000];
+    let columns = numbers.map(|number| Arc::new(Int64Array::from(vec![number])) as ArrayRef);
+    let values = numbers.map(|number| Datum::Integer(number.into()));
+    let (mut expected, mut found) = (Vec::new(), Vec::new());
+    RowEncoder::new(&schema, &columns)
+        .unwrap()
+        .encode(0, &mut expected);
+    encode_values(&schema, &values, &mut found).unwrap();
+    assert_eq!(found, expected);
+}
+
+#[test]
 fn rows_of_every_type_come_back() {
     for seed in 0..30 {
         let rng = &mut StdRng::seed_from_u64(seed);
