@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use crate::disk::DiskFile;
 use crate::{Error, FileId, Result};
 
 const MAGIC: [u8; 8] = *b"PLAITDB\n";
@@ -46,6 +47,13 @@ impl FileHeader {
         let sum = checksum(&bytes[..Self::CHECKSUM_AT]);
         bytes[Self::CHECKSUM_AT..].copy_from_slice(&sum.to_le_bytes());
         bytes
+    }
+
+    /// Checks that `file` begins with this header.
+    pub fn verify_file(self, file: &dyn DiskFile) -> Result<()> {
+        let mut bytes = [0; Self::BYTES];
+        file.read_at(0, &mut bytes)?;
+        self.verify(&bytes, file.path())
     }
 
     /// Checks that `bytes`, the start of the file at `path`, begin with this header.

@@ -149,7 +149,5 @@ impl Control {
 }
 
 pub(super) fn verify_header(file: &dyn DiskFile) -> Result<()> {
-    let mut header = [0; FileHeader::BYTES];
-    file.read_at(0, &mut header)?;
-    HEADER.verify(&header, file.path())
+    HEADER.verify_file(file)
 }

@@ -240,9 +240,7 @@ impl LogFiles {
 
     pub(super) fn verify_header(&self, file: &LogFile) -> Result<()> {
         let handle = self.open(file)?;
-        let mut header = [0; FileHeader::BYTES];
-        handle.read_at(0, &mut header)?;
-        HEADER.verify(&header, handle.path())?;
+        HEADER.verify_file(handle)?;
         match handle.size()? {
             size if size < file.offset(file.sectors.end) => {
                 Err(Error::corrupt(handle.path(), size, "the file ends early"))

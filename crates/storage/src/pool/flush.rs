@@ -148,9 +148,7 @@ impl Pool {
 
     pub(crate) fn verify_double_write_file(&self) -> Result<()> {
         let file = self.disk.open(DOUBLE_WRITE_FILE)?;
-        let mut header = [0; FileHeader::BYTES];
-        file.read_at(0, &mut header)?;
-        HEADER.verify(&header, file.path())
+        HEADER.verify_file(&*file)
     }
 
     /// Cuts the double-write file back. No page may be dirty.

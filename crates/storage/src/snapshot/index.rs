@@ -8,6 +8,7 @@ use std::ops::ControlFlow;
 
 use super::TableView;
 use crate::transaction::decode_row_id;
+use crate::tree::prefix_end;
 use crate::versions::Window;
 use crate::{Direction, Keys, Result, RowId, TreeId};
 
@@ -21,10 +22,9 @@ pub struct KeyRange {
 impl KeyRange {
     /// The keys that start with `prefix`.
     pub fn starting_with(prefix: &[u8]) -> Self {
-        let last = prefix.iter().rposition(|&byte| byte < u8::MAX);
         Self {
             low: prefix.to_vec(),
-            high: last.map(|at| [&prefix[..at], &[prefix[at] + 1]].concat()),
+            high: prefix_end(prefix),
         }
     }
 

@@ -27,6 +27,7 @@ use smallvec::SmallVec;
 
 pub(crate) use build::{TreeBuilder, write_empty_tree};
 pub use range::Direction;
+pub(crate) use range::prefix_end;
 pub(crate) use write::{Observer, Outcome, Request};
 
 use crate::engine::{Core, OwnedFile};
@@ -103,8 +104,7 @@ impl Tree {
 
     /// Like [`scan_below`](Self::scan_below), for the keys that start with `prefix`.
     pub(crate) fn scan_prefix(&self, prefix: &[u8], visit: &mut Visitor) -> Result<()> {
-        let last = prefix.iter().rposition(|&byte| byte < u8::MAX);
-        let end = last.map(|at| [&prefix[..at], &[prefix[at] + 1]].concat());
+        let end = prefix_end(prefix);
         self.scan_below(Bound::Included(prefix), end.as_deref(), visit)
     }
 

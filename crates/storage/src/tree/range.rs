@@ -16,6 +16,12 @@ pub enum Direction {
     Backward,
 }
 
+/// The least key above all that start with `prefix`, if there is one.
+pub(crate) fn prefix_end(prefix: &[u8]) -> Option<Vec<u8>> {
+    let last = prefix.iter().rposition(|&byte| byte < u8::MAX)?;
+    Some([&prefix[..last], &[prefix[last] + 1]].concat())
+}
+
 impl Tree {
     /// Visits the keys from `low` up to but without `high`, like [`Self::scan_below`].
     pub(crate) fn scan_range(
