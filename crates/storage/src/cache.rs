@@ -7,7 +7,7 @@ use crate::{FileId, Result};
 /// Holds verified pieces of immutable files, within a budget.
 ///
 /// A returned buffer pins nothing: it stays valid after its eviction.
-pub trait ChunkCache: Send + Sync {
+pub(crate) trait ChunkCache: Send + Sync {
     /// The piece that starts at `offset`, from memory or else from `load`.
     fn chunk(
         &self,

@@ -17,8 +17,7 @@ pub(crate) fn checksum(bytes: &[u8]) -> u32 {
 
 /// What a file holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum FileKind {
+pub(crate) enum FileKind {
     Control = 1,
     Log = 2,
     DoubleWrite = 3,
@@ -29,16 +28,16 @@ pub enum FileKind {
 
 /// Says what a file is, so that a foreign, swapped or newer file is never misread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct FileHeader {
-    pub kind: FileKind,
-    pub file: FileId,
+pub(crate) struct FileHeader {
+    pub(crate) kind: FileKind,
+    pub(crate) file: FileId,
 }
 
 impl FileHeader {
-    pub const BYTES: usize = 28;
+    pub(crate) const BYTES: usize = 28;
     const CHECKSUM_AT: usize = 24;
 
-    pub fn encode(self) -> [u8; Self::BYTES] {
+    pub(crate) fn encode(self) -> [u8; Self::BYTES] {
         let mut bytes = [0; Self::BYTES];
         bytes[..8].copy_from_slice(&MAGIC);
         bytes[8..12].copy_from_slice(&FORMAT_VERSION.to_le_bytes());
@@ -50,14 +49,14 @@ impl FileHeader {
     }
 
     /// Checks that `file` begins with this header.
-    pub fn verify_file(self, file: &dyn DiskFile) -> Result<()> {
+    pub(crate) fn verify_file(self, file: &dyn DiskFile) -> Result<()> {
         let mut bytes = [0; Self::BYTES];
         file.read_at(0, &mut bytes)?;
         self.verify(&bytes, file.path())
     }
 
     /// Checks that `bytes`, the start of the file at `path`, begin with this header.
-    pub fn verify(self, bytes: &[u8], path: &Path) -> Result<()> {
+    pub(crate) fn verify(self, bytes: &[u8], path: &Path) -> Result<()> {
         let Some(found) = bytes.first_chunk::<{ Self::BYTES }>() else {
             return Err(Error::corrupt(path, 0, "the file ends within its header"));
         };

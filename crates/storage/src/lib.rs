@@ -9,10 +9,10 @@ mod header;
 mod ids;
 mod wire;
 
-pub use cache::ChunkCache;
+pub(crate) use cache::ChunkCache;
 pub use counters::Counters;
 pub use error::{Error, Result};
-pub use header::{FileHeader, FileKind};
+pub(crate) use header::{FileHeader, FileKind};
 pub use ids::{ColumnId, FileId, RowId, SequenceId, TableId, TreeId};
 
 // Transactional trees: the log, the buffer pool, pages and recovery.

@@ -44,7 +44,7 @@ impl Core {
         );
         let log = Arc::new(log);
         let pool = Pool::new(
-            options.get_buffer_pool_bytes(),
+            options.buffer_pool_bytes,
             disk.clone(),
             log.clone(),
             health.clone(),

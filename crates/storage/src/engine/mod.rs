@@ -17,7 +17,8 @@ pub(crate) mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -103,9 +104,7 @@ impl Engine {
 
     pub(crate) fn sync_prepared_commits(&self) -> Result<()> {
         self.check_writable()?;
-        self.sync_through(Lsn(self
-            .last_prepared_commit
-            .load(std::sync::atomic::Ordering::SeqCst)))
+        self.sync_through(Lsn(self.last_prepared_commit.load(SeqCst)))
     }
 
     pub(crate) fn wants_checkpoint(&self) -> bool {

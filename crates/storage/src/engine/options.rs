@@ -11,9 +11,9 @@ const MIB: u64 = 1 << 20;
 #[derive(Clone, Debug)]
 pub struct Options {
     pub(crate) arbiter: Option<Arc<dyn Arbiter>>,
-    buffer_pool_bytes: usize,
-    log_file_bytes: u64,
-    checkpoint_after_log_bytes: u64,
+    pub(crate) buffer_pool_bytes: usize,
+    pub(crate) log_file_bytes: u64,
+    pub(crate) checkpoint_after_log_bytes: u64,
 }
 
 impl Default for Options {
@@ -59,17 +59,5 @@ impl Options {
     pub fn checkpoint_after_log_bytes(mut self, bytes: u64) -> Self {
         self.checkpoint_after_log_bytes = bytes.max(1);
         self
-    }
-
-    pub fn get_buffer_pool_bytes(&self) -> usize {
-        self.buffer_pool_bytes
-    }
-
-    pub fn get_log_file_bytes(&self) -> u64 {
-        self.log_file_bytes
-    }
-
-    pub fn get_checkpoint_after_log_bytes(&self) -> u64 {
-        self.checkpoint_after_log_bytes
     }
 }

@@ -4,13 +4,13 @@
 //! the log, not in memory, so it may be larger than memory.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::files::{NewFile, Owned, ownership_key};
 use super::{Engine, not_owned};
 use crate::log::{Action, Journal, JournalMark, Lsn};
 use crate::tree::{Observer, Outcome, Request, Tree};
 use crate::{Error, FileId, Result};
-use std::sync::atomic::Ordering::SeqCst;
 
 /// A point that a transaction can go back to. The default is its start.
 #[derive(Clone, Copy, Debug, Default)]

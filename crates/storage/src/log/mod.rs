@@ -152,13 +152,13 @@ impl Log {
         health: Arc<Health>,
         counters: Arc<Counters>,
     ) -> Self {
-        let pool_pages = (options.get_buffer_pool_bytes() / PAGE_BYTES) as u64;
+        let pool_pages = (options.buffer_pool_bytes / PAGE_BYTES) as u64;
         Self {
-            files: LogFiles::new(disk, health.clone(), names, options.get_log_file_bytes()),
+            files: LogFiles::new(disk, health.clone(), names, options.log_file_bytes),
             state: Mutex::default(),
             writer_done: Condvar::new(),
             starved: AtomicBool::new(false),
-            checkpoint_after_bytes: options.get_checkpoint_after_log_bytes(),
+            checkpoint_after_bytes: options.checkpoint_after_log_bytes,
             padding_per_undo: 2 + 8 * PAYLOAD / pool_pages,
             health,
             counters,

@@ -4,8 +4,8 @@
 //! only once it is durable. A replaced layout is kept while a snapshot falls within its lifetime,
 //! so their number follows the snapshots and not the commits. Tables load on first use.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, HashSet};
 use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -19,7 +19,6 @@ use crate::maintenance::Agenda;
 use crate::table::{Draft, Drafts, Heap, Layout, no_such_table, records};
 use crate::versions::{Audience, Stamp, Time, Versions};
 use crate::{Engine, Result, TableId};
-use std::collections::HashSet;
 
 pub(crate) struct Timeline {
     pub(super) engine: Arc<Engine>,
