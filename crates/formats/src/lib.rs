@@ -5,6 +5,7 @@
 //! fails, and names the option that settles it.
 
 mod blocks;
+mod compression;
 mod csv;
 mod error;
 mod grid;
@@ -16,10 +17,10 @@ mod table;
 mod values;
 
 pub use blocks::{Block, Blocks, count_lines};
+pub use compression::{Compression, Compressor};
 pub use csv::{Records, Syntax};
 pub use error::{Error, ErrorKind, Result};
-
-pub use input::{Compression, Compressor, Input};
+pub use input::Input;
 pub use options::{Format, ReadOptions, parse_sign, parse_switch};
 pub use table::{
     BadRow, Cast, Converted, Effort, Request, Target, TargetColumn, TextTable, match_names,
