@@ -71,8 +71,7 @@ impl Error {
         self
     }
 
-    #[must_use]
-    pub fn with_remedy(mut self, remedy: impl Into<String>) -> Self {
+    pub(crate) fn with_remedy(mut self, remedy: impl Into<String>) -> Self {
         self.place.remedy = Some(remedy.into());
         self
     }

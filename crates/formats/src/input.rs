@@ -163,7 +163,10 @@ impl Input {
     }
 
     /// Gives `visit` each line and its number.
-    pub fn for_each_line(&self, mut visit: impl FnMut(&str, u64) -> Result<()>) -> Result<()> {
+    pub(crate) fn for_each_line(
+        &self,
+        mut visit: impl FnMut(&str, u64) -> Result<()>,
+    ) -> Result<()> {
         // No text has this quote, so every line break ends a record.
         let lines = Syntax {
             delimiter: b',',

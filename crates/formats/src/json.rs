@@ -96,6 +96,13 @@ fn members_of(object: &str) -> serde_json::Result<Vec<(Cow<'_, str>, &str)>> {
     parser.end().map(|()| members)
 }
 
+/// For one block, or for all blocks together.
+pub(crate) fn too_many_keys() -> Error {
+    Error::malformed(format!(
+        "the objects have more than {MOST_COLUMNS} different keys"
+    ))
+}
+
 pub(crate) fn grid(block: Block, framing: Framing) -> Result<Grid> {
     let mut grid = Grid {
         first_line: block.first_line,
@@ -163,9 +170,7 @@ pub(crate) fn grid(block: Block, framing: Framing) -> Result<Grid> {
                 grid.columns.len() - 1
             });
             if position == MOST_COLUMNS {
-                return Err(Error::malformed(format!(
-                    "the objects have more than {MOST_COLUMNS} different keys"
-                )));
+                return Err(too_many_keys());
             }
             let column = &mut grid.columns[position];
             repeated = repeated.or((column.len() > row).then_some(position));

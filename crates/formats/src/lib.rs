@@ -29,4 +29,4 @@ pub use table::{
 /// In the metadata of a text field whose values are JSON.
 pub const JSON_MARK: &str = "plait.is_json";
 /// The most columns that a file may have.
-pub const MOST_COLUMNS: usize = 4096;
+const MOST_COLUMNS: usize = 4096;

@@ -11,6 +11,7 @@ use arrow_schema::SchemaRef;
 pub use convert::{BadRow, Converted};
 pub use target::{Cast, Target, TargetColumn, match_names};
 
+use crate::options::OddRows;
 use crate::{Blocks, ErrorKind, Format, Input, ReadOptions, Result};
 use file::TextFile;
 use plan::FilePlan;
@@ -33,6 +34,14 @@ pub struct Request<'a> {
     pub threads: usize,
     /// Told of the rows that have been looked at. An error stops the work.
     pub advance: &'a (dyn Fn(u64) -> Result<()> + Sync),
+}
+
+impl Request<'_> {
+    /// A COPY takes every row for data, unless it is told otherwise.
+    fn odd_rows(&self) -> Option<OddRows> {
+        let is_copy = self.target.as_ref().is_some_and(|target| target.is_copy);
+        self.options.odd_rows.or(is_copy.then_some(OddRows::Keep))
+    }
 }
 
 pub struct TextTable {

@@ -199,13 +199,12 @@ pub(super) fn plan(files: Vec<(TextFile, Survey)>, request: &Request) -> Result<
         target.columns = kept;
     }
 
-    let is_copy = target.as_ref().is_some_and(|target| target.is_copy);
     let is_strict = target.as_ref().is_some_and(|target| target.is_strict);
     // Among words alone, a row that repeats the header could be data.
     let has_types = fields
         .iter()
         .any(|field| Kind::for_type(field.data_type()) != Kind::Text);
-    let rule = options.odd_rows.or(is_copy.then_some(OddRows::Keep));
+    let rule = request.odd_rows();
     let drops_headers = has_types && !is_strict && options.odd_rows != Some(OddRows::Keep);
     let expected_rows = files.iter().map(|(file, survey)| match survey.is_whole {
         true => survey.rows,

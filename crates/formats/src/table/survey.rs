@@ -6,7 +6,7 @@ use crate::error::shown;
 use crate::grid::{Form, Grid};
 use crate::options::OddRows;
 use crate::values::Tally;
-use crate::{Block, Error, ErrorKind, MOST_COLUMNS, Result};
+use crate::{Block, Error, MOST_COLUMNS, Result, json};
 
 const TOTAL_WORDS: [&str; 12] = [
     "total",
@@ -200,9 +200,7 @@ impl Survey {
             match self.names.iter().position(|known| *known == name) {
                 Some(position) => self.tallies[position].merge(tally),
                 None if self.names.len() == MOST_COLUMNS => {
-                    return Err(Error::malformed(format!(
-                        "the objects have more than {MOST_COLUMNS} different keys"
-                    )));
+                    return Err(json::too_many_keys());
                 }
                 None => {
                     self.names.push(name);
@@ -229,13 +227,10 @@ impl Survey {
                         .iter()
                         .find_map(|cell| cell.word.as_ref())
                         .map_or("", |word| &word.text);
-                    let error = Error::new(
-                        ErrorKind::Malformed,
-                        format!(
-                            "the row with {} looks like {oddity}, and not like data",
-                            shown(word)
-                        ),
-                    );
+                    let error = Error::malformed(format!(
+                        "the row with {} looks like {oddity}, and not like data",
+                        shown(word)
+                    ));
                     return Err(error
                         .at_line(edge.line)
                         .settled_by("odd_rows", "skip or keep"));
@@ -308,17 +303,10 @@ pub(super) fn survey(file: &TextFile, request: &Request, effort: Effort) -> Resu
             break;
         }
     }
-    let is_copy = request.target.as_ref().is_some_and(|target| target.is_copy);
     let has_header = file
         .layout
         .as_ref()
         .is_some_and(|layout| layout.header.is_some());
-    survey.judge_edges(
-        request
-            .options
-            .odd_rows
-            .or(is_copy.then_some(OddRows::Keep)),
-        has_header,
-    )?;
+    survey.judge_edges(request.odd_rows(), has_header)?;
     Ok(survey)
 }

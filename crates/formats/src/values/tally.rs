@@ -65,7 +65,6 @@ impl Numbers {
 pub(crate) struct Tally {
     /// Those that are neither NULL nor blank.
     pub(crate) values: u64,
-    pub(crate) has_text: bool,
     /// With a decimal point, and with a decimal comma.
     pub(super) numbers: [Numbers; 2],
     /// Such as NaN.
@@ -90,7 +89,6 @@ impl Tally {
     /// `line` is only called for an example.
     #[inline]
     pub(crate) fn add(&mut self, text: &str, form: Form, line: impl Fn() -> u64) {
-        self.has_text = true;
         let Some(value) = trimmed(text).or((form == Form::JsonString).then_some(text)) else {
             return;
         };
@@ -168,7 +166,6 @@ impl Tally {
 
     pub(crate) fn merge(&mut self, other: Self) {
         self.values += other.values;
-        self.has_text |= other.has_text;
         self.numbers
             .iter_mut()
             .zip(&other.numbers)
