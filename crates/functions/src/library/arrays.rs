@@ -6,11 +6,10 @@ use datafusion::common::ScalarValue;
 
 use super::overload::Kind::*;
 use super::overload::{Overload, define};
-use super::row::{Row, Value, give};
+use super::row::Row;
+use super::value::{Outcome, Value, give};
 use crate::cast::shown_in_zone;
 use crate::{Error, SqlState, SqlType, TextFormatter};
-
-type Outcome = Result<Value, Error>;
 
 /// The length of each dimension. An empty array has none.
 fn dimensions(mut items: ArrayRef) -> Vec<usize> {

@@ -7,11 +7,10 @@ use base64::prelude::BASE64_STANDARD;
 
 use super::overload::Kind::*;
 use super::overload::{Overload, define};
-use super::row::{Row, Value, give};
+use super::row::Row;
+use super::value::{Outcome, Value, give};
 use crate::text::parse_bytea;
 use crate::{Error, SqlState};
-
-type Outcome = Result<Value, Error>;
 
 const BASE64_LINE_BYTES: usize = 57;
 

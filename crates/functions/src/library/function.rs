@@ -13,7 +13,8 @@ use datafusion::logical_expr::{
 };
 
 use super::overload::{Kind, Overload};
-use super::row::{Argument, Row, Value, array_of};
+use super::row::{Argument, Row};
+use super::value::{Value, array_of};
 use super::{CONCATENATING_FUNCTIONS, UNIFYING_FUNCTIONS};
 use crate::arithmetic::Digits;
 use crate::cast::{cast_in_zone, checked_cast};

@@ -5,10 +5,9 @@ use datafusion::arrow::datatypes::DataType;
 
 use super::overload::Kind::*;
 use super::overload::{Overload, define};
-use super::row::{Row, Value, give};
-use crate::{Error, SqlState};
-
-type Outcome = Result<Value, Error>;
+use super::row::Row;
+use super::value::{Outcome, give};
+use crate::SqlState;
 
 fn greatest_divisor(row: &Row) -> i128 {
     let [mut one, mut other] = [0, 1].map(|position| i128::from(row.int(position)).abs());

@@ -11,11 +11,10 @@ use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
 
 use super::overload::Kind::*;
 use super::overload::{Overload, define};
-use super::row::{Row, Value, give};
+use super::row::Row;
+use super::value::{Outcome, Value, give};
 use crate::cast::{cast_in_zone, checked_cast};
 use crate::{CastContext, Error, SqlState, SqlType};
-
-type Outcome = Result<Value, Error>;
 
 fn comparator(
     one: &ArrayRef,

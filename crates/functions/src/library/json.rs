@@ -4,14 +4,13 @@ use datafusion::arrow::array::{Array, AsArray};
 
 use super::overload::Kind::*;
 use super::overload::{Overload, define};
-use super::row::{Row, Value, give};
+use super::row::Row;
+use super::value::{Outcome, Value, give};
 use crate::cast::shown_in_zone;
 use crate::disguise::{is_disguised, is_jsonb};
 use crate::json::edit::{self, Change, refuse};
 use crate::json::{self, Members, Parts, as_text, normalized, parts, quoted, type_of};
 use crate::{Error, JsonFormatter, SqlState, TextFormatter};
-
-type Outcome = Result<Value, Error>;
 
 /// A part of the first argument, as JSON or as text, whichever the function gives.
 fn part(row: &Row, found: Option<&str>) -> Outcome {

@@ -5,12 +5,11 @@ use bigdecimal::{BigDecimal, FromPrimitive, One, RoundingMode, Signed, ToPrimiti
 use super::number_patterns::format_number;
 use super::overload::Kind::*;
 use super::overload::{Overload, define};
-use super::row::{Row, Value, give};
+use super::row::Row;
+use super::value::{Outcome, give};
 use crate::arithmetic::overflow;
 use crate::sql_type::QUOTIENT_SCALE;
 use crate::{Error, SqlState};
-
-type Outcome = Result<Value, Error>;
 
 const INEXACT: super::overload::Kind = Scaled(QUOTIENT_SCALE);
 /// More than any result has.

@@ -17,6 +17,7 @@ mod regex;
 mod row;
 mod strings;
 mod time;
+mod value;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};

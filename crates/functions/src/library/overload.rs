@@ -3,11 +3,12 @@
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 
-use super::row::{Row, Value};
+use super::row::Row;
+use super::value::Outcome;
+use crate::SqlType;
 use crate::disguise::{is_json, is_jsonb};
 use crate::sql_type::NUMERIC_SCALE;
 use crate::time::fields::Unit;
-use crate::{Error, SqlType};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -122,7 +123,7 @@ impl Kind {
     }
 }
 
-pub(super) type Body = fn(&Row) -> Result<Value, Error>;
+pub(super) type Body = fn(&Row) -> Outcome;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Overload {

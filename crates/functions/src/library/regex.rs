@@ -4,10 +4,9 @@ use regex::{Captures, Match, Regex, RegexBuilder};
 
 use super::overload::Kind::*;
 use super::overload::{Overload, define};
-use super::row::{Row, Value, give};
+use super::row::Row;
+use super::value::{Outcome, Value, give};
 use crate::{Error, SqlState};
-
-type Outcome = Result<Value, Error>;
 
 /// PostgreSQL's escapes for the edges of words and of the text have other letters here.
 fn translated(pattern: &str) -> String {

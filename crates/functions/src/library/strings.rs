@@ -2,10 +2,9 @@
 
 use super::overload::Kind::*;
 use super::overload::{Overload, define};
-use super::row::{Row, Value, give};
+use super::row::Row;
+use super::value::{Outcome, Value, give};
 use crate::{Error, SqlState, SqlType};
-
-type Outcome = Result<Value, Error>;
 
 const RESERVED_WORDS: &str = "all analyse analyze and any array as asc asymmetric authorization between binary both case cast \
     check collate column constraint create cross current_date current_role current_time current_timestamp current_user default \

@@ -5,7 +5,8 @@ use chrono::NaiveDate;
 
 use super::overload::Kind::*;
 use super::overload::{Overload, define};
-use super::row::{Row, Value, give};
+use super::row::Row;
+use super::value::{Outcome, Value, give};
 use crate::time::fields::{self, Unit};
 use crate::time::interval::Span;
 use crate::time::pattern_input::parse_by_pattern;
@@ -15,8 +16,6 @@ use crate::time::{
     start_of_day,
 };
 use crate::{Error, SqlState};
-
-type Outcome = Result<Value, Error>;
 
 /// The most items of a series that is made as one array.
 const MOST_ITEMS: usize = 50_000_000;
