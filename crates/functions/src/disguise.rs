@@ -114,7 +114,7 @@ impl EnumType {
     }
 
     /// Whether `other` is this type, perhaps before or after a change of its labels.
-    pub fn is_version_of(&self, other: &Self) -> bool {
+    pub(crate) fn is_version_of(&self, other: &Self) -> bool {
         (&self.schema, &self.name) == (&other.schema, &other.name)
     }
 

@@ -1,6 +1,7 @@
 //! Functions and operators on `json` and `jsonb`. Those that give a set give an array, which SQL unnests.
 
-use datafusion::arrow::array::{Array, AsArray};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray};
+use datafusion::arrow::datatypes::DataType;
 
 use super::overload::Kind::*;
 use super::overload::{Overload, define};
@@ -14,7 +15,7 @@ use crate::{Error, JsonFormatter, SqlState, TextFormatter};
 
 /// A part of the first argument, as JSON or as text, whichever the function gives.
 fn part(row: &Row, found: Option<&str>) -> Outcome {
-    let result = if let datafusion::arrow::datatypes::DataType::List(item) = row.result {
+    let result = if let DataType::List(item) = row.result {
         item.data_type()
     } else {
         row.result
@@ -156,7 +157,7 @@ fn build_object(row: &Row) -> Outcome {
     if row.len() % 2 == 1 {
         return refuse("argument list must have even number of elements");
     }
-    let is_boolean = |key| *row.data_type(key) == datafusion::arrow::datatypes::DataType::Boolean;
+    let is_boolean = |key| *row.data_type(key) == DataType::Boolean;
     let pairs = (0..row.len())
         .step_by(2)
         .map(|key| pair(row.shown(key)?, is_boolean(key), row.as_json(key + 1)?));
@@ -166,10 +167,7 @@ fn build_object(row: &Row) -> Outcome {
     )
 }
 
-fn each_as_json(
-    row: &Row,
-    values: &datafusion::arrow::array::ArrayRef,
-) -> Result<Vec<String>, Error> {
+fn each_as_json(row: &Row, values: &ArrayRef) -> Result<Vec<String>, Error> {
     let formatter = JsonFormatter::of_values(&shown_in_zone(values, row.zone)?)?;
     let write = |index| {
         let mut json = String::new();

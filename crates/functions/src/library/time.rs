@@ -2,6 +2,7 @@
 
 use bigdecimal::BigDecimal;
 use chrono::NaiveDate;
+use datafusion::arrow::datatypes::DataType;
 
 use super::overload::Kind::*;
 use super::overload::{Overload, define};
@@ -12,7 +13,7 @@ use crate::time::interval::Span;
 use crate::time::pattern_input::parse_by_pattern;
 use crate::time::patterns::{format_moment, format_span};
 use crate::time::{
-    DAY, HOUR, MINUTE, Zone, civil, date_of, day_of, is_infinite, midnight, out_of_range,
+    DAY, HOUR, MINUTE, Zone, civil, date_of, day_of, is_infinite, midnight, now, out_of_range,
     start_of_day,
 };
 use crate::{Error, SqlState};
@@ -49,7 +50,6 @@ fn days_between(row: &Row) -> Outcome {
 
 /// The digits of the field that the first argument names, at its unit's scale.
 fn field(row: &Row) -> Result<(Unit, Option<i128>), Error> {
-    use datafusion::arrow::datatypes::DataType;
     let unit = Unit::needed(row.text(0))?;
     let digits = match row.data_type(1) {
         DataType::Date32 if unit < Unit::Day || unit >= Unit::Zone => {
@@ -66,9 +66,7 @@ fn field(row: &Row) -> Result<(Unit, Option<i128>), Error> {
 fn extract(row: &Row) -> Outcome {
     let (unit, digits) = field(row)?;
     match row.result {
-        datafusion::arrow::datatypes::DataType::Decimal128(_, scale) if *scale == unit.scale() => {
-            give(digits)
-        }
+        DataType::Decimal128(_, scale) if *scale == unit.scale() => give(digits),
         _ => give(digits.map(|digits| BigDecimal::new(digits.into(), unit.scale().into()))),
     }
 }
@@ -304,7 +302,7 @@ pub(super) fn all() -> Vec<Overload> {
         define("timezone", &[Text, Stamp], StampTz, |row| give(Zone::named(row.text(0))?.instant(row.stamp(1)))),
         define("timezone", &[Interval, StampTz], Stamp, |row| give(fixed_zone(row)?.local(row.stamp(1)))),
         define("timezone", &[Interval, Stamp], StampTz, |row| give(fixed_zone(row)?.instant(row.stamp(1)))),
-        define("clock_timestamp", &[], StampTz, |_| give(chrono::DateTime::<chrono::Utc>::from(std::time::SystemTime::now()).timestamp_micros())).volatile(),
+        define("clock_timestamp", &[], StampTz, |_| give(now())).volatile(),
         define("generate_series", &[Stamp, Stamp, Interval], Of(&Stamp), series),
         define("generate_series", &[StampTz, StampTz, Interval], Of(&StampTz), series),
 

@@ -50,6 +50,10 @@ pub(crate) fn is_infinite(micros: i64) -> bool {
     micros == i64::MAX || micros == i64::MIN
 }
 
+pub(crate) fn now() -> i64 {
+    DateTime::<chrono::Utc>::from(std::time::SystemTime::now()).timestamp_micros()
+}
+
 pub(crate) fn out_of_range(what: &str) -> Error {
     SqlState::DATETIME_FIELD_OVERFLOW.error(format!("{what} out of range"))
 }

@@ -3,7 +3,7 @@
 use chrono::NaiveDate;
 
 use super::zone::signed_offset;
-use super::{DAY, HOUR, MINUTE, MONTHS, SECOND, WEEKDAYS, Zone, civil, day_of, midnight};
+use super::{DAY, HOUR, MINUTE, MONTHS, SECOND, WEEKDAYS, Zone, civil, day_of, midnight, now};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Flaw {
@@ -78,10 +78,6 @@ fn position_among(names: &[&str], word: &str) -> Option<u32> {
 
 fn once<T>(place: &mut Option<T>, value: T) -> Result<(), Flaw> {
     place.replace(value).map_or(Ok(()), |_| Err(Syntax))
-}
-
-fn now() -> i64 {
-    chrono::DateTime::<chrono::Utc>::from(std::time::SystemTime::now()).timestamp_micros()
 }
 
 impl<'a> Parts<'a> {
