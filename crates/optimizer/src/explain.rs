@@ -30,6 +30,7 @@ pub struct PlanTree {
 }
 
 impl PlanTree {
+    /// Estimates the rows of each node of `plan`.
     pub fn new(plan: &Arc<dyn ExecutionPlan>) -> Result<Self> {
         Self::estimated(plan, false, &mut Estimator::default())
     }
@@ -60,6 +61,7 @@ impl PlanTree {
         })
     }
 
+    /// Draws the tree, with the rows and times that the plan has counted so far.
     pub fn lines(&self) -> Vec<String> {
         let mut lines = Vec::new();
         self.draw("", "", &mut lines);

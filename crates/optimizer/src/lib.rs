@@ -3,6 +3,35 @@
 //! [`with_optimizer`] adds it to a session. It turns every subquery into joins, orders joins by
 //! cost, filters scans by the keys of joins, and runs joins and aggregates on operators that spill.
 //! [`OptimizerOptions`] has a switch for each rule.
+//!
+//! The rules are [`Decorrelate`] and the [`PhysicalRule`]s. A node of their plans can be downcast
+//! to [`JoinExec`], [`BloomFilterExec`] or [`GroupExec`]:
+//!
+//! ```
+//! use datafusion::common::JoinType;
+//! use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+//! use datafusion::execution::SessionStateBuilder;
+//! use datafusion::prelude::SessionContext;
+//! use plaitdb_optimizer::{JoinExec, with_optimizer};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> datafusion::common::Result<()> {
+//! let builder = SessionStateBuilder::new().with_default_features();
+//! let context = SessionContext::from(with_optimizer(builder).build());
+//! context.sql("CREATE TABLE parts (id int, name text) AS VALUES (1, 'bolt'), (2, 'hinge')").await?;
+//! context.sql("CREATE TABLE sales (part int, sold int) AS VALUES (1, 40), (1, 5), (2, 3)").await?;
+//!
+//! let query = context.sql("SELECT name, sold FROM sales JOIN parts ON id = part").await?;
+//! let plan = query.create_physical_plan().await?;
+//! let mut joins = Vec::new();
+//! plan.apply(|node| {
+//!     joins.extend(node.downcast_ref::<JoinExec>().map(JoinExec::join_type));
+//!     Ok(TreeNodeRecursion::Continue)
+//! })?;
+//! assert_eq!(joins, [JoinType::Inner]);
+//! # Ok(())
+//! # }
+//! ```
 
 mod aggregate;
 mod bloom;
@@ -23,10 +52,14 @@ mod share;
 mod spread;
 mod words;
 
+pub use aggregate::GroupExec;
+pub use bloom::BloomFilterExec;
 pub use codec::PlanCodec;
 pub use corrections::count_duplicates;
+pub use decorrelate::Decorrelate;
 pub use explain::PlanTree;
-pub use rules::with_optimizer;
+pub use join::JoinExec;
+pub use rules::{PhysicalRule, with_optimizer};
 pub use runtime::SharedMemoryPool;
 pub use settings::OptimizerOptions;
 
@@ -47,4 +80,8 @@ pub mod internal {
         BUCKETS, Delivery, Inbox, KeySet, Lanes, Placement, Received, RouteExec, Routing, Shards,
         Stage, Tap, WorkerSet, Workers, bucket_of, placement_hashes, rows_by_worker, worker_of,
     };
+
+    /// The rule as a value, which other crates cannot write as a literal.
+    #[allow(non_upper_case_globals)]
+    pub const Decorrelate: Decorrelate = Decorrelate::new();
 }

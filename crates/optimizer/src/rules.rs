@@ -52,69 +52,111 @@ pub fn with_optimizer(mut builder: SessionStateBuilder) -> SessionStateBuilder {
         .analyzer()
         .get_or_insert_default()
         .rules
-        .insert(0, Arc::new(Decorrelate));
+        .insert(0, Arc::new(Decorrelate::new()));
 
     let rules = &mut builder
         .physical_optimizers()
         .get_or_insert_with(PhysicalOptimizer::new)
         .rules;
-    let mut insert = |neighbour: &str, offset: usize, name, apply| {
+    // Each goes just before its neighbour, or with an offset of 1 just after it.
+    for (neighbour, offset, new) in [
+        ("join_selection", 1, PhysicalRule::join_order()),
+        ("EnsureRequirements", 0, PhysicalRule::operators()),
+        ("SanityCheckPlan", 0, PhysicalRule::spread()),
+        ("SanityCheckPlan", 0, PhysicalRule::charge_windows()),
+        ("SanityCheckPlan", 0, PhysicalRule::shared_subplans()),
+        ("SanityCheckPlan", 0, PhysicalRule::bloom_joins()),
+    ] {
         if let Some(position) = rules.iter().position(|rule| rule.name() == neighbour) {
-            rules.insert(position + offset, Arc::new(Rule { name, apply }));
+            rules.insert(position + offset, Arc::new(new));
         }
-    };
-    insert(
-        "join_selection",
-        1,
-        JOIN_ORDER_RULE,
-        |plan, options, config| match options.join_order {
-            true => order_joins(plan, config),
-            false => Ok(plan),
-        },
-    );
-    insert(
-        "EnsureRequirements",
-        0,
-        "plait_operators",
-        |plan, options, _| use_operators(plan, options),
-    );
-    insert("SanityCheckPlan", 0, "plait_spread", |plan, options, _| {
-        spread_plan(plan, options.bloom_joins)
-    });
-    insert(
-        "SanityCheckPlan",
-        0,
-        "plait_charge_windows",
-        |plan, _, _| charge_windows(plan),
-    );
-    insert(
-        "SanityCheckPlan",
-        0,
-        "plait_shared_subplans",
-        |plan, options, _| match options.shared_subplans {
-            true => share_subplans(plan),
-            false => Ok(plan),
-        },
-    );
-    insert(
-        "SanityCheckPlan",
-        0,
-        "plait_bloom_joins",
-        |plan, options, _| match options.bloom_joins {
-            true => place_filters(plan),
-            false => Ok(plan),
-        },
-    );
+    }
     builder
 }
 
+/// One of the optimizer's physical rules, for a session that lists its rules itself.
+///
+/// [`with_optimizer`] puts them all in their places. It also adds what they leave out: subqueries,
+/// tables on a cluster, and counting the memory of windows.
+///
+/// Each obeys its switches in the session's [`OptimizerOptions`], and is on if there are none.
 #[derive(Debug)]
-struct Rule {
+pub struct PhysicalRule {
     name: &'static str,
     apply: fn(Plan, OptimizerOptions, &ConfigOptions) -> Result<Plan>,
 }
 
-impl PhysicalOptimizerRule for Rule {
+impl PhysicalRule {
+    /// `plait_join_order` orders joins by cost, and chooses their build sides.
+    ///
+    /// It goes just after DataFusion's `join_selection`, which would otherwise choose the sides again.
+    pub fn join_order() -> Self {
+        Self {
+            name: JOIN_ORDER_RULE,
+            apply: |plan, options, config| match options.join_order {
+                true => order_joins(plan, config),
+                false => Ok(plan),
+            },
+        }
+    }
+
+    /// `plait_operators` replaces DataFusion's joins with [`JoinExec`](crate::JoinExec) and its
+    /// grouped aggregates with [`GroupExec`](crate::GroupExec), and moves aggregates beneath joins.
+    ///
+    /// It goes after [`Self::join_order`] and just before `EnsureRequirements`, which would
+    /// otherwise repartition rows for the operators that are replaced.
+    pub fn operators() -> Self {
+        Self {
+            name: "plait_operators",
+            apply: |plan, options, _| use_operators(plan, options),
+        }
+    }
+
+    /// `plait_shared_subplans` computes a repeated [`GroupExec`](crate::GroupExec) once.
+    ///
+    /// It goes after all of DataFusion's rules but `SanityCheckPlan`, since one that rewrote a
+    /// shared subplan would end the sharing.
+    pub fn shared_subplans() -> Self {
+        Self {
+            name: "plait_shared_subplans",
+            apply: |plan, options, _| match options.shared_subplans {
+                true => share_subplans(plan),
+                false => Ok(plan),
+            },
+        }
+    }
+
+    /// `plait_bloom_joins` has each [`JoinExec`](crate::JoinExec) filter the rows beneath its probe
+    /// side, in a scan or a [`BloomFilterExec`](crate::BloomFilterExec).
+    ///
+    /// It goes after [`Self::shared_subplans`] and just before `SanityCheckPlan`, since the filters
+    /// hold only for the plan as it then stands.
+    pub fn bloom_joins() -> Self {
+        Self {
+            name: "plait_bloom_joins",
+            apply: |plan, options, _| match options.bloom_joins {
+                true => place_filters(plan),
+                false => Ok(plan),
+            },
+        }
+    }
+
+    fn spread() -> Self {
+        Self {
+            name: "plait_spread",
+            apply: |plan, options, _| spread_plan(plan, options.bloom_joins),
+        }
+    }
+
+    fn charge_windows() -> Self {
+        Self {
+            name: "plait_charge_windows",
+            apply: |plan, _, _| charge_windows(plan),
+        }
+    }
+}
+
+impl PhysicalOptimizerRule for PhysicalRule {
     fn name(&self) -> &str {
         self.name
     }

@@ -28,9 +28,12 @@ use crate::runtime::{
     BUCKETS, BucketWriter, OncePerRun, gathered, properties, read_in_parallel, stream_of,
 };
 
-/// Gives each group once, in one of as many partitions as its input has.
+/// A grouped aggregate that spills, shown as `PlaitAggregate` in a plan.
+///
+/// It gives each group once, in one of as many partitions as its input has. One `GROUP BY` may
+/// become several of these, such as one beneath a join and one above it.
 #[derive(Debug)]
-pub(crate) struct GroupExec {
+pub struct GroupExec {
     pub(crate) input: Plan,
     pub(crate) spec: Arc<GroupSpec>,
     reduced: OncePerRun<Reduced>,
@@ -45,6 +48,11 @@ struct Reduced {
 }
 
 impl GroupExec {
+    /// The positions of the input's columns that it groups by. Its output starts with them.
+    pub fn key_columns(&self) -> Vec<usize> {
+        self.spec.keys.iter().map(|key| key.column).collect()
+    }
+
     pub(crate) fn plan(input: Plan, spec: impl Into<Arc<GroupSpec>>) -> Plan {
         let (spec, partitions) = (spec.into(), input.output_partitioning().partition_count());
         Arc::new(Self {

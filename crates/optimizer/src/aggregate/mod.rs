@@ -18,7 +18,7 @@ mod spec;
 mod stage;
 mod table;
 
-pub(crate) use exec::GroupExec;
+pub use exec::GroupExec;
 pub(crate) use request::Request;
 pub(crate) use spec::{Call, GroupKey, GroupSpec};
 pub use stage::{FirstStage, StageCall};

@@ -19,14 +19,24 @@ use super::{KeyFilterInput, Trial};
 use crate::exprs::{Expr, Plan, inputs, listed};
 use crate::runtime::{gathered, stream_of};
 
+/// Drops rows whose keys a [`JoinExec`](crate::JoinExec) above it does not have. A plan shows it
+/// as `PlaitBloomFilter`.
+///
+/// It only saves work, and may pass rows that the join then drops. Scans of Plait's own tables
+/// apply the filters themselves, and have no such node.
 #[derive(Debug)]
-pub(crate) struct BloomFilterExec {
+pub struct BloomFilterExec {
     pub(crate) input: Plan,
     pub(crate) filters: Vec<KeyFilterInput>,
     metrics: ExecutionPlanMetricsSet,
 }
 
 impl BloomFilterExec {
+    /// For each of its filters, the position of the input's column that it tests.
+    pub fn key_columns(&self) -> Vec<usize> {
+        self.filters.iter().map(KeyFilterInput::column).collect()
+    }
+
     pub(crate) fn plan(input: Plan, filters: Vec<KeyFilterInput>) -> Plan {
         let metrics = ExecutionPlanMetricsSet::new();
         Arc::new(Self {

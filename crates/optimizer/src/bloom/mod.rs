@@ -9,7 +9,8 @@ mod filter;
 mod input;
 mod rule;
 
-pub(crate) use exec::{BloomFilterExec, beneath_filters};
+pub use exec::BloomFilterExec;
+pub(crate) use exec::beneath_filters;
 pub(crate) use filter::Bitmap;
 pub use filter::KeyFilter;
 pub(crate) use input::publish;

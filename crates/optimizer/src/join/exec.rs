@@ -26,9 +26,13 @@ use crate::runtime::{OncePerRun, gathered, properties, stream_of};
 
 type Batches = BoxStream<'static, Result<RecordBatch>>;
 
-/// Has a partition for each of the probe side's.
+/// A hash join that spills, shown as `PlaitJoin` in a plan.
+///
+/// Its first child is the left or *build* side, which it reads into a table. The second probes
+/// that table, and the join has a partition for each of the second's. Either may be the table that
+/// the query names first.
 #[derive(Debug)]
-pub(crate) struct JoinExec {
+pub struct JoinExec {
     pub(crate) build: Plan,
     pub(crate) probe: Plan,
     pub(crate) spec: Arc<JoinSpec>,
@@ -38,6 +42,18 @@ pub(crate) struct JoinExec {
 }
 
 impl JoinExec {
+    /// With the build side on the left, so a query's `LEFT JOIN` may be [`JoinType::Right`] here.
+    pub fn join_type(&self) -> JoinType {
+        self.spec.kind
+    }
+
+    /// The pairs of columns that it equates, as positions in the build side and in the probe side.
+    /// With none, it tries every pair of rows.
+    pub fn key_columns(&self) -> Vec<(usize, usize)> {
+        let keys = self.spec.keys.iter();
+        keys.map(|key| (key.build, key.probe)).collect()
+    }
+
     pub(crate) fn plan(build: Plan, probe: Plan, spec: impl Into<Arc<JoinSpec>>) -> Plan {
         let (spec, partitions) = (spec.into(), probe.output_partitioning().partition_count());
         Arc::new(Self {

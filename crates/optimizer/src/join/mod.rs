@@ -10,6 +10,6 @@ mod spec;
 mod spilled;
 mod table;
 
-pub(crate) use exec::JoinExec;
+pub use exec::JoinExec;
 pub use parts::{Equality, JoinParts};
 pub(crate) use spec::{JoinKey, JoinSpec};

@@ -18,6 +18,7 @@ pub struct SharedMemoryPool {
 }
 
 impl SharedMemoryPool {
+    /// A pool of that many bytes for all queries that use it.
     pub fn new(limit_bytes: usize) -> Self {
         Self {
             limit_bytes,

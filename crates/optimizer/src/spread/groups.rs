@@ -22,15 +22,11 @@ const FUTILE_SHARE: f64 = 0.9;
 /// Keys with this many values for each worker share the groups out evenly.
 const EVEN_VALUES: f64 = 64.0;
 
-fn key_columns(groups: &GroupExec) -> Vec<usize> {
-    groups.spec.keys.iter().map(|key| key.column).collect()
-}
-
 impl Spreader {
     pub(super) fn wish_of_groups(&mut self, node: &Plan, groups: &GroupExec) -> Result<Wish> {
         let states = self.estimator.estimate(node)?.bytes() * self.workers.count() as f64;
         Ok(Wish {
-            columns: key_columns(groups),
+            columns: groups.key_columns(),
             needs_hash: false,
             bytes: states.min(self.estimator.estimate(&groups.input)?.bytes()),
         })
@@ -44,7 +40,7 @@ impl Spreader {
         is_joined: bool,
         wish: Option<&Wish>,
     ) -> Result<Part> {
-        let (spec, columns) = (&groups.spec, key_columns(groups));
+        let (spec, columns) = (&groups.spec, groups.key_columns());
         if input.holders().len() == 1 || input.key().among(&columns).is_some() {
             let key = input.key().through(columns.len(), |key| Some(columns[key]));
             return Ok(input.followed_by(GroupExec::plan(input.plan.clone(), spec.clone()), key));
