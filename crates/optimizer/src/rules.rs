@@ -6,6 +6,7 @@ use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::execution::SessionStateBuilder;
+use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_plan::ExecutionPlan;
@@ -35,24 +36,25 @@ pub const JOIN_ORDER_RULE: &str = "plait_join_order";
 /// let context = SessionContext::from(plaitdb_optimizer::with_optimizer(builder).build());
 /// ```
 ///
-/// Give the builder its configuration first. A rule whose place among DataFusion's own physical
-/// rules has been removed is left out.
+/// Give the builder its configuration first, which may hold [`OptimizerOptions`]. A rule whose
+/// place among DataFusion's own physical rules has been removed is left out.
 pub fn with_optimizer(mut builder: SessionStateBuilder) -> SessionStateBuilder {
     let extensions = &mut builder
         .config()
         .get_or_insert_default()
         .options_mut()
         .extensions;
-    if extensions.get::<OptimizerOptions>().is_some() {
+    let had_options = extensions.get::<OptimizerOptions>().is_some();
+    if !had_options {
+        extensions.insert(OptimizerOptions::default());
+    }
+    let subqueries = Decorrelate::new();
+    let rules = &mut builder.analyzer().get_or_insert_default().rules;
+    if had_options && rules.iter().any(|rule| rule.name() == subqueries.name()) {
         return builder;
     }
-    extensions.insert(OptimizerOptions::default());
+    rules.insert(0, Arc::new(subqueries));
     with_corrections(&mut builder);
-    builder
-        .analyzer()
-        .get_or_insert_default()
-        .rules
-        .insert(0, Arc::new(Decorrelate::new()));
 
     let rules = &mut builder
         .physical_optimizers()
@@ -200,4 +202,30 @@ fn use_operators(plan: Plan, options: OptimizerOptions) -> Result<Plan> {
         project_as(own.clone(), columns(&own.schema()), &node.schema()).map(Transformed::yes)
     })?;
     Ok(replaced.data)
+}
+
+#[cfg(test)]
+mod tests {
+    use datafusion::prelude::SessionConfig;
+
+    use super::*;
+
+    #[test]
+    fn a_session_keeps_its_own_options_and_gets_each_rule_once() {
+        let options = OptimizerOptions {
+            bloom_joins: false,
+            ..OptimizerOptions::default()
+        };
+        let config = SessionConfig::new().with_option_extension(options);
+        let builder = SessionStateBuilder::new().with_config(config);
+        let state = with_optimizer(with_optimizer(builder)).build();
+        assert_eq!(OptimizerOptions::of(state.config().options()), options);
+        let names: Vec<_> = (state.physical_optimizers().iter())
+            .filter_map(|rule| rule.name().strip_prefix("plait_"))
+            .collect();
+        assert_eq!(
+            names.join(" "),
+            "join_order operators spread charge_windows shared_subplans bloom_joins"
+        );
+    }
 }
