@@ -5,7 +5,6 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use plaitdb::Error;
 use plaitdb_client::Monitor;
-use tokio::signal::unix::{SignalKind, signal};
 
 /// What a shell reports for a command that SIGINT ended.
 const INTERRUPTED_STATUS: i32 = 130;
@@ -28,12 +27,6 @@ impl Interrupts {
             .enable_io()
             .build()
             .map_err(failed)?;
-        // With a handler for SIGXFSZ, passing `ulimit -f` fails the write and not the process.
-        drop(
-            runtime
-                .block_on(async { signal(SignalKind::from_raw(libc::SIGXFSZ)) })
-                .map_err(failed)?,
-        );
         let interrupts = Self::default();
         let listener = interrupts.clone();
         let listen = move || {

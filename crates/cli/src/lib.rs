@@ -61,6 +61,10 @@ fn start(arguments: &Arguments, inputs: Vec<Input>) -> Result<u8, Error> {
     }
     let runtime = builder.thread_stack_size(STACK_BYTES).enable_all().build();
     let runtime = runtime.map_err(|error| Error::io("start threads", &error))?;
+    // With a handler for SIGXFSZ, passing `ulimit -f` fails the write and not the process.
+    let _handler = runtime
+        .block_on(async { signal(SignalKind::from_raw(libc::SIGXFSZ)) })
+        .map_err(|error| Error::io("listen for signals", &error))?;
     let options = arguments.open_options();
     let status = match (&arguments.command, &arguments.database) {
         (Some(Command::Check { database }), _) => check(&runtime, options, database),
@@ -113,8 +117,6 @@ fn finish(
     runtime: &Runtime,
     command: impl Future<Output = Result<(), Error>>,
 ) -> Result<u8, Error> {
-    // With a handler for SIGXFSZ, passing `ulimit -f` fails the write and not the process.
-    let _handler = runtime.block_on(async { signal(SignalKind::from_raw(libc::SIGXFSZ)) });
     runtime.block_on(Box::pin(command)).map(|()| SUCCESS)
 }
 

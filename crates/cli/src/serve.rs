@@ -248,8 +248,6 @@ pub(crate) fn become_service(log_format: LogFormat) -> Result<impl Future<Output
         listen_for(SignalKind::terminate())?,
         listen_for(SignalKind::interrupt())?,
     );
-    // With a handler for it, passing `ulimit -f` fails the write and not the process.
-    drop(listen_for(SignalKind::from_raw(libc::SIGXFSZ))?);
     // A log that nobody reads any more must not stop the server.
     let log = tracing_subscriber::fmt()
         .with_writer(io::stderr)

@@ -157,3 +157,16 @@ fn course_files_keep_as_many_maps_as_they_should() {
         }
     }
 }
+
+#[test]
+fn a_limit_on_file_size_fails_the_command_and_not_the_process() {
+    let sandbox = Sandbox::new();
+    let mut limited = std::process::Command::new("sh");
+    limited.args([
+        "-c",
+        r#"ulimit -f 0; exec "$0" maps db mapinsert p k v 1 1 a"#,
+        env!("CARGO_BIN_EXE_plait"),
+    ]);
+    let output = limited.current_dir(sandbox.0.path()).output().unwrap();
+    assert_eq!(output.status.code(), Some(1), "{output:?}");
+}
