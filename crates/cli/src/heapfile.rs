@@ -5,11 +5,11 @@ use std::path::Path;
 
 use clap::Subcommand;
 use plaitdb::internal::{Files, Location, Staged, file_error};
-use plaitdb::{Error, Result, SqlState, TextFormatter};
+use plaitdb::{Error, Result, SqlState};
 use plaitdb_formats::heapfile::{Columns, HeapFile, Layout, convert};
 use plaitdb_formats::{Compression, Format, Input, ReadOptions, parse_sign};
 
-use crate::output::{ForTerminal, append_field};
+use crate::output::{ForTerminal, append_field, formatters};
 use crate::report::{note, printable};
 
 #[derive(Debug, Subcommand)]
@@ -130,11 +130,7 @@ fn print(
 ) -> Result<()> {
     for batch in HeapFile::open(input, columns, layout).map_err(file_error)? {
         let (batch, mut text) = (batch.map_err(file_error)?, String::new());
-        let formatters = batch
-            .columns()
-            .iter()
-            .map(TextFormatter::new)
-            .collect::<Result<Vec<_>>>()?;
+        let formatters = formatters(&batch)?;
         for row in 0..batch.num_rows() {
             for (index, formatter) in formatters.iter().enumerate() {
                 append_field(&mut text, index, &formatter.text(row)?.unwrap_or_default());

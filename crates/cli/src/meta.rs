@@ -4,6 +4,7 @@ use std::path::Path;
 
 use clap::ValueEnum;
 use plaitdb::datafusion::common::TableReference;
+use plaitdb::internal::quote_literal;
 use plaitdb::{Error, SqlState};
 
 use crate::output::Format;
@@ -96,10 +97,9 @@ impl Shell {
 
     fn describe(&mut self, name: &str) -> Result<(), Error> {
         let reference = TableReference::parse_str(name);
-        let literal = |text: &str| format!("'{}'", text.replace('\'', "''"));
         let (schema, table) = (
-            literal(reference.schema().unwrap_or("public")),
-            literal(reference.table()),
+            quote_literal(reference.schema().unwrap_or("public")),
+            quote_literal(reference.table()),
         );
         let sql = format!(
             "{COLUMNS} WHERE c.table_schema = {schema} AND c.table_name = {table} ORDER BY c.ordinal_position"

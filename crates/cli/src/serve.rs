@@ -12,6 +12,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::arguments::parse_size;
 use crate::report::note;
+use crate::shell::is_url;
 
 const POSTGRES_PORT: u16 = 5432;
 const FLIGHT_PORT: u16 = 32010;
@@ -222,9 +223,7 @@ pub(crate) async fn serve(
     options: OpenOptions,
     threads: Option<u16>,
 ) -> Result<(), Error> {
-    if arguments.database.as_os_str() == ":memory:"
-        || arguments.database.to_string_lossy().contains("://")
-    {
+    if arguments.database.as_os_str() == ":memory:" || is_url(&arguments.database) {
         return Err(
             SqlState::INVALID_PARAMETER_VALUE.error("a server needs a database in a directory")
         );

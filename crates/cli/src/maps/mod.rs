@@ -12,6 +12,7 @@ use tokio::runtime::Runtime;
 use words::{Command, Direction, Line, parse_filter};
 
 use crate::report::{Origin, note, report};
+use crate::shell::is_url;
 use crate::{FAILURE, SUCCESS};
 
 #[derive(Debug, Args)]
@@ -42,7 +43,7 @@ pub(crate) fn run(
     arguments: &MapsArguments,
 ) -> Result<u8, Error> {
     let directory = &arguments.database;
-    if directory.to_string_lossy().contains("://") {
+    if is_url(directory) {
         return Err(SqlState::INVALID_PARAMETER_VALUE
             .error("these commands need a database in a directory; use SQL through a server"));
     }

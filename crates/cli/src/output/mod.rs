@@ -48,7 +48,7 @@ impl Printer {
     }
 }
 
-fn formatters(batch: &RecordBatch) -> Result<Vec<TextFormatter>> {
+pub(crate) fn formatters(batch: &RecordBatch) -> Result<Vec<TextFormatter>> {
     batch.columns().iter().map(TextFormatter::new).collect()
 }
 
