@@ -8,8 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::prelude::SessionContext;
-use plaitdb::internal::Threads;
-use plaitdb::internal::{Role, open_as, tables_of, template_of};
+use plaitdb::internal::{Role, Threads, open_as, tables_of, template_of};
 use plaitdb::{Database, Result, SqlState};
 use plaitdb_tables::run_blocking;
 

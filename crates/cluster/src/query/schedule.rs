@@ -32,7 +32,7 @@ use crate::messages::Node;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-pub(super) fn nodes_of(stage: &Stage) -> Vec<Node> {
+fn nodes_of(stage: &Stage) -> Vec<Node> {
     stage.workers.as_ref().map_or(vec![None], |workers| {
         workers.iter().copied().map(Some).collect()
     })

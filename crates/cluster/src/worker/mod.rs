@@ -9,8 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use datafusion::execution::FunctionRegistry;
 use futures::FutureExt;
-use plaitdb::internal::Threads;
-use plaitdb::internal::{Role, open_as, tables_of, template_of};
+use plaitdb::internal::{Role, Threads, open_as, tables_of, template_of};
 use plaitdb::{Database, Error, Result, SqlState};
 use plaitdb_tables::{Shard, TaskRunner, decode, encode, run_blocking};
 use tokio::runtime::Handle;

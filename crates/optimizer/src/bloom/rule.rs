@@ -17,8 +17,7 @@ use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::union::UnionExec;
 
-use super::beneath_filters;
-use super::{BloomFilterExec, KeyFilterInput};
+use super::{BloomFilterExec, KeyFilterInput, beneath_filters};
 use crate::aggregate::GroupExec;
 use crate::exprs::{Plan, as_column};
 use crate::join::JoinExec;

@@ -50,7 +50,7 @@ impl Link {
         }
     }
 
-    pub(super) fn requalified(self, alias: &SubqueryAlias) -> Result<Self> {
+    fn requalified(self, alias: &SubqueryAlias) -> Result<Self> {
         let rename = |old: &Column| Column::new(Some(alias.alias.clone()), &old.name);
         Ok(match self {
             Self::Parameters(columns) => Self::Parameters(columns.iter().map(rename).collect()),

@@ -1,8 +1,7 @@
 //! `COPY … TO STDOUT`.
 
 use bytes::BufMut;
-use plaitdb::internal::append_csv_field;
-use plaitdb::internal::{copied_columns, quote_identifier};
+use plaitdb::internal::{append_csv_field, copied_columns, quote_identifier};
 use plaitdb::{Outcome, Result, SqlState};
 
 use super::Backend;

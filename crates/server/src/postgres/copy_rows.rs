@@ -20,8 +20,8 @@ const END_OF_DATA: &str = "\\.";
 pub(super) struct RowReader<'a> {
     request: &'a CopyRequest,
     columns: Vec<ColumnDefinition>,
-    /// Those before the block at hand.
     zone: Zone,
+    /// Those before the block at hand.
     rows_read: usize,
     awaits_header: bool,
     has_ended: bool,

@@ -1,12 +1,13 @@
 //! Reads values in PostgreSQL's text and binary forms.
 
-use plaitdb::internal::{Zone, cast_in_zone};
 use std::sync::Arc;
 
 use bytes::Buf;
 use plaitdb::datafusion::arrow::array::{ArrayRef, AsArray, StringArray};
 use plaitdb::datafusion::arrow::datatypes::{DataType, IntervalMonthDayNano};
-use plaitdb::internal::{CastContext, SqlType, cast_array, oid_of, type_with_oid};
+use plaitdb::internal::{
+    CastContext, SqlType, Zone, cast_array, cast_in_zone, oid_of, type_with_oid,
+};
 use plaitdb::{Error, Result, ScalarValue, SqlState, TextFormatter};
 
 use super::encode::{EPOCH_DAYS, EPOCH_MICROSECONDS};

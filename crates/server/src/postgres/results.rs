@@ -72,7 +72,7 @@ pub(super) fn describe_columns(
     })
 }
 
-pub(super) fn column_count<T>(columns: &[T]) -> Result<i16> {
+fn column_count<T>(columns: &[T]) -> Result<i16> {
     let too_many = |_| {
         SqlState::PROGRAM_LIMIT_EXCEEDED.error(format!("a result can have {} columns", i16::MAX))
     };
