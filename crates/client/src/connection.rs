@@ -237,6 +237,8 @@ impl Connection {
         outcome.and_then(|value| ended.map(|_| value))
     }
 
+    /// Whether a transaction is open. One that was lost with the other process counts as failed
+    /// until it is ended.
     pub fn transaction_status(&self) -> TransactionStatus {
         match &self.link {
             _ if self.awaits_rollback => TransactionStatus::Failed,
@@ -246,6 +248,7 @@ impl Connection {
         }
     }
 
+    /// A handle with which another thread can watch or cancel this connection's statements.
     pub fn monitor(&self) -> Monitor {
         self.monitor.clone()
     }

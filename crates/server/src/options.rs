@@ -44,6 +44,7 @@ impl Default for ServerOptions {
 }
 
 impl ServerOptions {
+    /// The default limits, and no address.
     pub fn new() -> Self {
         Self::default()
     }
@@ -54,6 +55,7 @@ impl ServerOptions {
         self
     }
 
+    /// Speaks Arrow Flight SQL here, which `plait://` URLs also use.
     pub fn flight(mut self, address: SocketAddr) -> Self {
         self.flight = Some(address);
         self
@@ -65,7 +67,7 @@ impl ServerOptions {
         self
     }
 
-    /// Both files are PEM.
+    /// The certificates and the private key for TLS. Both files are PEM.
     pub fn tls(mut self, certificate_chain: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
         self.tls = Some((certificate_chain.into(), key.into()));
         self
@@ -95,7 +97,7 @@ impl ServerOptions {
         self
     }
 
-    /// The default is 30 seconds.
+    /// How long a client has to log in. The default is 30 seconds.
     pub fn login_timeout(mut self, limit: Duration) -> Self {
         self.login_timeout = limit;
         self

@@ -107,14 +107,17 @@ impl Server {
         })
     }
 
+    /// Where it speaks PostgreSQL's protocol, if it does. For port 0, this has the port that it took.
     pub fn postgres_address(&self) -> Option<SocketAddr> {
         self.addresses[0]
     }
 
+    /// Like [`Self::postgres_address`], for Flight SQL.
     pub fn flight_address(&self) -> Option<SocketAddr> {
         self.addresses[1]
     }
 
+    /// Like [`Self::postgres_address`], for `/metrics` and `/health`.
     pub fn metrics_address(&self) -> Option<SocketAddr> {
         self.addresses[2]
     }

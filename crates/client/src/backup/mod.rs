@@ -32,6 +32,7 @@ pub struct BackupReport {
     pub number: u64,
     /// When its snapshot was taken, in UTC.
     pub taken_at: String,
+    /// How many tables the backup holds.
     pub tables: usize,
     /// Sent by a backup, or received by a restore.
     pub bytes: u64,

@@ -26,6 +26,7 @@ pub struct ImportOptions {
 }
 
 impl ImportOptions {
+    /// Options that leave everything to be detected.
     pub fn new() -> Self {
         Self::default()
     }
@@ -63,6 +64,7 @@ impl ImportOptions {
 pub struct Imported {
     /// As SQL names it.
     pub table: String,
+    /// Those that were stored.
     pub rows: u64,
     /// Those that went to the rejects file.
     pub rejected_rows: u64,

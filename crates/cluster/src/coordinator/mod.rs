@@ -121,6 +121,7 @@ impl Coordinator {
         self.address
     }
 
+    /// How many workers the cluster was made for, whether or not they are up.
     pub fn worker_count(&self) -> usize {
         self.roster.worker_count
     }

@@ -28,6 +28,7 @@ impl Secret {
         }
     }
 
+    /// Like [`Self::new`], from a file's bytes.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         Self::new(fs::read(path).map_err(|error| {
