@@ -158,3 +158,27 @@ async fn past_a_limit_comes_an_error() {
         );
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_table_has_at_most_4096_columns() {
+    let connection = Database::open_in_memory().unwrap().connect();
+    let columns = |count| joined(count, ", ", |n| format!("c{n} integer"));
+    run(
+        &connection,
+        &format!("CREATE TABLE wide ({})", columns(4095)),
+    )
+    .await;
+    run(&connection, "ALTER TABLE wide ADD COLUMN fits integer").await;
+    for sql in [
+        "ALTER TABLE wide ADD COLUMN extra integer".to_owned(),
+        format!("CREATE TABLE wider ({})", columns(4097)),
+        format!(
+            "CREATE TABLE wider AS SELECT {}",
+            joined(4097, ", ", |n| format!("1 AS c{n}"))
+        ),
+    ] {
+        let error = connection.query(&sql).await.unwrap_err();
+        assert_eq!(error.sqlstate().code(), "54000", "{sql:.60}");
+        assert!(error.message().contains("4097 columns"), "{error}");
+    }
+}

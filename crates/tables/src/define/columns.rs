@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::NewColumn;
 use super::dropping::depended_on;
-use super::names::check_columns;
+use super::names::{check_columns, check_width};
 use crate::catalog::{
     ColumnDefinition, Distribution, Identity, RelationName, SequenceOptions, TableDefinition,
 };
@@ -52,6 +52,7 @@ impl Writer<'_> {
         backfill: &ArrayRef,
     ) -> Step<()> {
         check_new_column(table, &column.definition.name)?;
+        check_width(table.name(), table.columns().len() + 1)?;
         let column = self.with_sequence(table.name(), column)?;
         let backfill = cast_array(backfill, &column.sql_type, CastContext::Assignment)?;
         if !column.nullable && backfill.is_null(0) && self.count_rows(table)? > 0 {

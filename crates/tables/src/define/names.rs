@@ -14,6 +14,7 @@ use crate::spread::protocol::Action;
 use crate::write::Writer;
 
 const MAX_NAME_BYTES: usize = 512;
+const MAX_COLUMNS: usize = 4096;
 
 impl Writer<'_> {
     pub(super) fn lock_name(&self, name: &RelationName, mode: LockMode) -> Step<()> {
@@ -138,6 +139,15 @@ pub(super) fn check_name(name: &str) -> Result<(), Error> {
         return Err(SqlState::PROGRAM_LIMIT_EXCEEDED.error(message));
     }
     Ok(())
+}
+
+pub(super) fn check_width(table: &RelationName, columns: usize) -> Result<(), Error> {
+    if columns <= MAX_COLUMNS {
+        return Ok(());
+    }
+    let message =
+        format!("table \"{table}\" would have {columns} columns, and the limit is {MAX_COLUMNS}");
+    Err(SqlState::PROGRAM_LIMIT_EXCEEDED.error(message))
 }
 
 pub(super) fn check_columns(columns: &[ColumnDefinition]) -> Result<(), Error> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use plaitdb_functions::{Error, SqlState};
 use plaitdb_storage::{ColumnId, ColumnSpec, LockMode, LockTarget, TableSchema};
 
-use super::names::{check_columns, check_name};
+use super::names::{check_columns, check_name, check_width};
 use super::{ConstraintRule, NewTable};
 use crate::catalog::{
     ColumnDefinition, Edit, Privilege, Relation, RelationKind, RelationName, Securable,
@@ -81,6 +81,7 @@ impl Writer<'_> {
                 .error("a table needs at least one column")
                 .into());
         }
+        check_width(&name, new_columns.len())?;
         let columns = new_columns
             .into_iter()
             .map(|column| self.with_sequence(&name, column));
