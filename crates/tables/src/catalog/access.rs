@@ -95,7 +95,11 @@ impl Catalog {
 
     pub fn all_rights(&self) -> Vec<(Securable, Rights)> {
         let public = Securable::Schema(DEFAULT_SCHEMA.to_owned());
-        let others = self.rights.keys().filter(|object| **object != public);
+        let others = self
+            .rights
+            .iter()
+            .map(|(object, _)| object)
+            .filter(|object| **object != public);
         std::iter::once(&public)
             .chain(others)
             .map(|object| (object.clone(), self.rights(object)))

@@ -13,6 +13,7 @@ mod map;
 mod relation;
 mod remote;
 mod sequence;
+mod shared_map;
 mod table;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -35,6 +36,7 @@ pub use relation::{
 };
 pub use remote::RemoteDefinition;
 pub use sequence::{SequenceDefinition, SequenceOptions};
+use shared_map::SharedMap;
 pub(crate) use table::StoredTable;
 pub use table::{
     Check, ColumnDefinition, ComputedKey, ForeignKey, Identity, IndexDefinition, IndexKind,
@@ -55,25 +57,28 @@ pub(crate) fn is_built_in(schema: &str) -> bool {
     [SYSTEM_SCHEMA, INFORMATION_SCHEMA, POSTGRES_SCHEMA].contains(&schema)
 }
 
+/// A clone shares all that neither of the two changes.
 #[derive(Clone, Debug, Default)]
 pub struct Catalog {
-    schemas: BTreeSet<String>,
-    relations: BTreeMap<RelationName, Relation>,
-    tables: BTreeMap<TableId, Arc<TableDefinition>>,
-    indexes: BTreeMap<RelationName, TableId>,
+    schemas: Arc<BTreeSet<String>>,
+    relations: SharedMap<RelationName, Relation>,
+    tables: SharedMap<TableId, Arc<TableDefinition>>,
+    indexes: SharedMap<RelationName, TableId>,
     /// Each table that foreign keys refer to, with each table that has such a key.
-    references: BTreeSet<(TableId, TableId)>,
-    blends: BTreeMap<RelationName, Arc<Blend>>,
-    users: BTreeMap<String, User>,
-    rights: BTreeMap<Securable, Rights>,
+    references: SharedMap<(TableId, TableId), ()>,
+    /// Each relation that views name, with each such view.
+    readers: SharedMap<(RelationName, RelationName), ()>,
+    blends: Arc<BTreeMap<RelationName, Arc<Blend>>>,
+    users: Arc<BTreeMap<String, User>>,
+    rights: SharedMap<Securable, Rights>,
     /// Columns and indexes hold their own.
-    comments: BTreeMap<Securable, String>,
+    comments: Arc<BTreeMap<Securable, String>>,
 }
 
 impl Catalog {
     pub(crate) fn load(store: &Store) -> Result<Self, Error> {
         let mut catalog = Self::default();
-        catalog.schemas.insert(DEFAULT_SCHEMA.to_owned());
+        catalog.apply(&Edit::AddSchema(DEFAULT_SCHEMA.to_owned()));
         for (key, value) in store.catalog_entries().sql()? {
             if !is_decision(&key) {
                 catalog.apply(&Edit::read(&key, &value)?);
@@ -145,11 +150,11 @@ impl Catalog {
 
     /// By schema and then by name.
     pub fn relations(&self) -> impl Iterator<Item = &Relation> {
-        self.relations.values()
+        self.relations.iter().map(|(_, relation)| relation)
     }
 
     pub fn relations_in<'a>(&'a self, schema: &'a str) -> impl Iterator<Item = &'a Relation> {
-        let from_first = self.relations.range(RelationName::new(schema, "")..);
+        let from_first = self.relations.iter_from(RelationName::new(schema, ""));
         from_first.map_while(move |(name, relation)| (name.schema == schema).then_some(relation))
     }
 
@@ -218,8 +223,9 @@ impl Catalog {
     ) -> impl Iterator<Item = (&Arc<TableDefinition>, &ForeignKey)> {
         let children = self
             .references
-            .range((parent, TableId(0))..=(parent, TableId(u64::MAX)));
-        let children = children.filter_map(|(_, child)| self.table_by_id(*child));
+            .iter_from((parent, TableId(0)))
+            .map_while(move |((referred, child), ())| (*referred == parent).then_some(*child))
+            .filter_map(|child| self.table_by_id(child));
         let keys =
             children.flat_map(|child| child.foreign_keys().iter().map(move |key| (child, key)));
         keys.filter(move |(_, key)| key.parent() == parent)
@@ -245,58 +251,81 @@ impl Catalog {
 
     /// The views that name `relation` in their query.
     pub(crate) fn readers_of(&self, relation: &RelationName) -> Vec<Arc<ViewDefinition>> {
-        let views = self.relations().filter_map(|candidate| match candidate {
-            Relation::View(view) => Some(view),
-            _ => None,
-        });
-        let reads =
-            |view: &&Arc<ViewDefinition>| view.reads.iter().any(|read| read.current == *relation);
-        views.filter(reads).cloned().collect()
+        let first = (relation.clone(), RelationName::new("", ""));
+        self.readers
+            .iter_from(first)
+            .take_while(|((read, _), ())| read == relation)
+            .filter_map(|((_, view), ())| match self.relation(view) {
+                Some(Relation::View(view)) => Some(view.clone()),
+                _ => None,
+            })
+            .collect()
     }
 
     pub(crate) fn apply(&mut self, edit: &Edit) {
         match edit {
-            Edit::AddSchema(name) => drop(self.schemas.insert(name.clone())),
-            Edit::RemoveSchema(name) => drop(self.schemas.remove(name)),
+            Edit::AddSchema(name) => drop(Arc::make_mut(&mut self.schemas).insert(name.clone())),
+            Edit::RemoveSchema(name) => drop(Arc::make_mut(&mut self.schemas).remove(name)),
+            Edit::Put(relation) => self.put(relation),
             Edit::Remove(_, name) => self.remove(name),
-            Edit::PutBlend(blend) => drop(self.blends.insert(blend.name().clone(), blend.clone())),
-            Edit::RemoveBlend(name) => drop(self.blends.remove(name)),
-            Edit::PutUser(user) => drop(self.users.insert(user.name.clone(), user.clone())),
-            Edit::RemoveUser(name) => drop(self.users.remove(name)),
-            Edit::PutRights(object, rights) => {
-                drop(self.rights.insert(object.clone(), rights.clone()))
+            Edit::PutBlend(blend) => {
+                drop(Arc::make_mut(&mut self.blends).insert(blend.name().clone(), blend.clone()))
             }
+            Edit::RemoveBlend(name) => drop(Arc::make_mut(&mut self.blends).remove(name)),
+            Edit::PutUser(user) => {
+                drop(Arc::make_mut(&mut self.users).insert(user.name.clone(), user.clone()))
+            }
+            Edit::RemoveUser(name) => drop(Arc::make_mut(&mut self.users).remove(name)),
+            Edit::PutRights(object, rights) => self.rights.insert(object.clone(), rights.clone()),
             Edit::RemoveRights(object) => drop(self.rights.remove(object)),
             Edit::Comment(object, Some(text)) => {
-                drop(self.comments.insert(object.clone(), text.clone()))
+                drop(Arc::make_mut(&mut self.comments).insert(object.clone(), text.clone()))
             }
-            Edit::Comment(object, None) => drop(self.comments.remove(object)),
-            Edit::Put(relation) => {
-                self.remove(relation.name());
-                self.relations
-                    .insert(relation.name().clone(), relation.clone());
-                if let Relation::Table(table) = relation {
-                    let id = table.id();
-                    self.tables.insert(id, table.clone());
-                    let indexes = table.indexes().iter();
-                    (self.indexes)
-                        .extend(indexes.map(|index| (table.name().sibling(&index.name), id)));
-                    (self.references)
-                        .extend(table.foreign_keys().iter().map(|key| (key.parent(), id)));
+            Edit::Comment(object, None) => drop(Arc::make_mut(&mut self.comments).remove(object)),
+        }
+    }
+
+    fn put(&mut self, relation: &Relation) {
+        let name = relation.name();
+        self.remove(name);
+        self.relations.insert(name.clone(), relation.clone());
+        match relation {
+            Relation::Table(table) => {
+                self.tables.insert(table.id(), table.clone());
+                for index in table.indexes() {
+                    self.indexes.insert(name.sibling(&index.name), table.id());
+                }
+                for key in table.foreign_keys() {
+                    self.references.insert((key.parent(), table.id()), ());
                 }
             }
+            Relation::View(view) => {
+                for read in &view.reads {
+                    self.readers
+                        .insert((read.current.clone(), name.clone()), ());
+                }
+            }
+            _ => {}
         }
     }
 
     fn remove(&mut self, name: &RelationName) {
-        if let Some(Relation::Table(table)) = self.relations.remove(name) {
-            self.tables.remove(&table.id());
-            for index in table.indexes() {
-                self.indexes.remove(&name.sibling(&index.name));
+        match self.relations.remove(name) {
+            Some(Relation::Table(table)) => {
+                self.tables.remove(&table.id());
+                for index in table.indexes() {
+                    self.indexes.remove(&name.sibling(&index.name));
+                }
+                for key in table.foreign_keys() {
+                    self.references.remove(&(key.parent(), table.id()));
+                }
             }
-            for key in table.foreign_keys() {
-                self.references.remove(&(key.parent(), table.id()));
+            Some(Relation::View(view)) => {
+                for read in &view.reads {
+                    self.readers.remove(&(read.current.clone(), name.clone()));
+                }
             }
+            _ => {}
         }
     }
 }
