@@ -124,14 +124,19 @@ impl Tables {
     /// Renews the statistics and the sample of one table, or else of all.
     pub fn analyze(&self, table: Option<&TableDefinition>) -> Result<(), Error> {
         let (snapshot, catalog) = (self.store.snapshot(), self.catalog());
-        catalog
-            .remote_tables()
-            .filter(|_| table.is_none())
-            .for_each(|remote| remote.table.forget_statistics());
-        let all = catalog.tables().map(|table| table.id());
-        let chosen = all.filter(|id| table.is_none_or(|table| table.id() == *id));
+        let chosen: Vec<_> = match table {
+            Some(table) => vec![table.id()],
+            None => {
+                for remote in catalog.remote_tables() {
+                    remote.table.forget_statistics();
+                }
+                catalog.tables().map(|table| table.id()).collect()
+            }
+        };
         // One that has been dropped since needs no statistics.
-        let mut views = chosen.filter_map(|id| snapshot.clone().into_table(id).ok());
+        let mut views = chosen
+            .into_iter()
+            .filter_map(|id| snapshot.clone().into_table(id).ok());
         views.try_for_each(|view| view.analyze().sql())?;
         self.cluster().map_or(Ok(()), |cluster| {
             cluster.do_chore(Chore::Analyze(table.map(TableDefinition::id)))

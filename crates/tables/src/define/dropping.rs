@@ -202,9 +202,10 @@ impl Writer<'_> {
                 .is_some_and(|default| default.contains(&argument))
         };
         let owns = |column: &ColumnDefinition| column.sequence.as_ref() == Some(sequence);
+        let is_tied = |column: &ColumnDefinition| uses(column) || owns(column);
         for table in catalog
             .tables()
-            .filter(|table| !dropped.contains(table.name()))
+            .filter(|table| table.columns().iter().any(is_tied) && !dropped.contains(table.name()))
         {
             if let Some(column) = table
                 .columns()
@@ -217,12 +218,7 @@ impl Writer<'_> {
                 )
                 .into());
             }
-            if table
-                .columns()
-                .iter()
-                .any(|column| uses(column) || owns(column))
-                && let Some(table) = self.lock_table_by_id(table.id())?
-            {
+            if let Some(table) = self.lock_table_by_id(table.id())? {
                 let mut stored = table.stored.clone();
                 stored
                     .columns

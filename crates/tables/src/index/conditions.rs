@@ -185,8 +185,9 @@ impl Reader<'_> {
                 .or_else(|| self.comparison(right, operator.swap()?, left));
         }
         match (self.condition(left)?, self.condition(right)?) {
-            ((one, Test::In(first)), (other, Test::In(second))) if one == other => {
-                Some((one, Test::In([first, second].concat())))
+            ((one, Test::In(mut values)), (other, Test::In(more))) if one == other => {
+                values.extend(more);
+                Some((one, Test::In(values)))
             }
             _ => None,
         }
