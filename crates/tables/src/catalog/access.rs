@@ -183,14 +183,18 @@ impl Powers<'_> {
         })
     }
 
-    pub fn require_on(&self, privilege: Privilege, object: &Securable) -> Result<(), Error> {
+    pub(crate) fn require_on(&self, privilege: Privilege, object: &Securable) -> Result<(), Error> {
         allowed(self.has(privilege, object), || {
             format!("permission denied for {}", self.catalog.describe(object))
         })
     }
 
     /// On the schema that `name` is in.
-    pub fn require_around(&self, privilege: Privilege, name: &RelationName) -> Result<(), Error> {
+    pub(crate) fn require_around(
+        &self,
+        privilege: Privilege,
+        name: &RelationName,
+    ) -> Result<(), Error> {
         match self.is_superuser || name.is_temporary() || is_built_in(&name.schema) {
             true => Ok(()),
             false => self.require_on(privilege, &Securable::Schema(name.schema.clone())),

@@ -89,7 +89,7 @@ impl TableDefinition {
         })
     }
 
-    pub fn refuse_if_map(&self, what: &str) -> Result<(), Error> {
+    pub(crate) fn refuse_if_map(&self, what: &str) -> Result<(), Error> {
         match self.map() {
             Some(_) => Err(SqlState::FEATURE_NOT_SUPPORTED.error(format!(
                 "map table \"{}\" does not support {what}",

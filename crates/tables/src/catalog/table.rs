@@ -297,7 +297,7 @@ impl TableDefinition {
     }
 
     /// Those on columns alone, with an entry for every row.
-    pub fn plain_indexes(&self) -> impl Iterator<Item = &IndexDefinition> {
+    pub(crate) fn plain_indexes(&self) -> impl Iterator<Item = &IndexDefinition> {
         self.indexes()
             .iter()
             .filter(|index| index.computed.is_none())
@@ -382,6 +382,13 @@ impl TableDefinition {
 
     pub fn position_of(&self, column: &str) -> Result<usize, Error> {
         self.stored.position_of(column)
+    }
+
+    pub(crate) fn positions_of(&self, columns: &[String]) -> Result<Vec<usize>, Error> {
+        columns
+            .iter()
+            .map(|column| self.position_of(column))
+            .collect()
     }
 
     pub fn schema(&self) -> SchemaRef {

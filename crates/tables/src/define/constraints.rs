@@ -45,7 +45,7 @@ impl Writer<'_> {
                 }
                 self.place_by_key(
                     &*self.catalog().table(table.name())?,
-                    positions_of(table, &columns)?,
+                    table.positions_of(&columns)?,
                 )?;
                 self.add_index(
                     &*self.catalog().table(table.name())?,
@@ -109,7 +109,7 @@ impl Writer<'_> {
         table.refuse_if_map("indexes or blends")?;
         let (columns, positions, computed) = match key {
             NewKey::Columns(columns) => {
-                let positions = positions_of(table, &columns)?;
+                let positions = table.positions_of(&columns)?;
                 (columns, positions, None)
             }
             NewKey::Computed(mut key) => {
@@ -327,13 +327,6 @@ fn check_actions(table: &TableDefinition, key: &ForeignKey) -> Result<(), Error>
     }
 }
 
-fn positions_of(table: &TableDefinition, columns: &[String]) -> Result<Vec<usize>, Error> {
-    columns
-        .iter()
-        .map(|column| table.position_of(column))
-        .collect()
-}
-
 /// The unique index that a foreign key will use, and the key's columns in that index's order.
 fn referenced_index<'a>(
     child: &TableDefinition,
@@ -351,7 +344,7 @@ fn referenced_index<'a>(
         return Err(SqlState::INVALID_TABLE_DEFINITION
             .error("a foreign key cannot link a temporary table and a permanent one"));
     }
-    let columns = positions_of(child, columns)?;
+    let columns = child.positions_of(columns)?;
     let referenced = match (parent_columns, parent.primary_key()) {
         ([], Some(key)) => key.columns.clone(),
         ([], None) => {
@@ -360,7 +353,7 @@ fn referenced_index<'a>(
                 parent.name()
             )));
         }
-        _ => positions_of(parent, parent_columns)?,
+        _ => parent.positions_of(parent_columns)?,
     };
     if referenced.len() != columns.len() {
         return Err(refuse(

@@ -29,7 +29,7 @@ impl Writer<'_> {
     }
 
     /// Waits until no other transaction writes to the table, or holds a lock in it.
-    pub fn lock_table(&self, name: &RelationName) -> Step<Arc<TableDefinition>> {
+    pub(crate) fn lock_table(&self, name: &RelationName) -> Step<Arc<TableDefinition>> {
         self.lock_name(name, LockMode::EXCLUSIVE)?;
         let table = self.catalog().table(name)?;
         self.lock(LockTarget::Table(table.id()), LockMode::EXCLUSIVE)?;

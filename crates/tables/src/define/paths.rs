@@ -38,13 +38,6 @@ struct Mention {
     table: Arc<TableDefinition>,
 }
 
-fn positions(table: &TableDefinition, columns: &[String]) -> Result<Vec<usize>, Error> {
-    columns
-        .iter()
-        .map(|column| table.position_of(column))
-        .collect()
-}
-
 impl NewBlend {
     pub(super) fn outline(&self, catalog: &Catalog) -> Result<Outline, Error> {
         let root = catalog.table(&self.root)?;
@@ -57,7 +50,7 @@ impl NewBlend {
                 );
                 return Err(SqlState::INVALID_OBJECT_DEFINITION.error(message));
             }
-            (named, _) => positions(&root, named)?,
+            (named, _) => root.positions_of(named)?,
         };
         let mut outline = Outline::new(&root, key);
         if self.paths.is_empty() {
@@ -84,7 +77,7 @@ impl NewBlend {
                 let listed = join
                     .columns
                     .as_ref()
-                    .map(|columns| positions(&table, columns))
+                    .map(|columns| table.positions_of(columns))
                     .transpose()?;
                 nodes.push(outline.attach(nodes[from], &table, pairs, listed));
             }
@@ -106,7 +99,7 @@ impl PathJoin {
         let last = mentions.len() - 1;
         if self.on.is_empty() {
             let [before, own] =
-                [last - 1, last].map(|mention| positions(&mentions[mention].table, &self.using));
+                [last - 1, last].map(|mention| mentions[mention].table.positions_of(&self.using));
             return Ok((last - 1, before?.into_iter().zip(own?).collect()));
         }
         let mut links = Vec::new();

@@ -161,7 +161,7 @@ impl Statement {
         &self.catalog
     }
 
-    pub fn locks_reads(&self) -> bool {
+    pub(crate) fn locks_reads(&self) -> bool {
         self.reading == Reading::Locked
     }
 
@@ -239,7 +239,7 @@ impl Statement {
     }
 
     /// The table as the attempt's snapshot has it.
-    pub fn snapshot_view(&self, table: &TableDefinition) -> Result<TableView, Error> {
+    pub(crate) fn snapshot_view(&self, table: &TableDefinition) -> Result<TableView, Error> {
         self.version_in(&self.catalog, table)?;
         self.snapshot.table(table.id()).sql()
     }
