@@ -19,6 +19,7 @@ const COMMITTING: u8 = 3;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Progress {
+    /// Those read and written so far.
     pub rows_done: u64,
     /// An estimate that grows as the statement goes on; 0 if there is none.
     pub rows_expected: u64,

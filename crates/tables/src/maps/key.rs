@@ -17,13 +17,18 @@ const MOST_LABEL_BYTES: usize = 1900;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub struct Map {
+    /// The label of the cell's row.
     pub row: String,
+    /// The label of the cell's column.
     pub column: String,
+    /// Tells the cell's versions apart. The greatest is the newest.
     pub timestamp: i64,
+    /// What the cell holds in this version.
     pub value: String,
 }
 
 impl Map {
+    /// The version that the cell at `row` and `column` has at `timestamp`.
     pub fn new(
         row: impl Into<String>,
         column: impl Into<String>,
@@ -37,9 +42,7 @@ impl Map {
             value: value.into(),
         }
     }
-}
 
-impl Map {
     /// The map that an entry of a layout's tree is.
     #[doc(hidden)]
     pub fn from_entry(layout: MapLayout, key: &[u8], rest: &[u8]) -> Result<Self, Error> {
@@ -146,13 +149,15 @@ pub(super) fn put_cell(row: &[u8], column: &[u8], key: &mut Vec<u8>) -> Result<(
 pub struct MapOrder(pub(super) [Part; 3]);
 
 impl MapOrder {
+    /// By row, then by column, then from the oldest.
     pub const ROW_COLUMN_TIME: Self = Self([Row, Column, Time]);
+    /// By column, then by row, then from the oldest.
     pub const COLUMN_ROW_TIME: Self = Self([Column, Row, Time]);
-    /// Ties go by column.
+    /// By row, then from the oldest. Ties go by column.
     pub const ROW_TIME: Self = Self([Row, Time, Column]);
-    /// Ties go by row.
+    /// By column, then from the oldest. Ties go by row.
     pub const COLUMN_TIME: Self = Self([Column, Time, Row]);
-    /// Ties go by row, and then by column.
+    /// From the oldest. Ties go by row, and then by column.
     pub const TIME: Self = Self([Time, Row, Column]);
 
     /// Their positions in the table.

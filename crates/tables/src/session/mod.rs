@@ -45,7 +45,9 @@ use crate::write::Writer;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum TransactionStatus {
+    /// None is open, so each statement commits by itself.
     Idle,
+    /// One has begun, and accepts statements.
     Open,
     /// A statement has failed in it, so it accepts only a rollback.
     Failed,

@@ -41,10 +41,12 @@ pub struct TransactionOptions {
 }
 
 impl TransactionOptions {
+    /// Leaves everything to the connection's defaults.
     pub fn new() -> Self {
         Self::default()
     }
 
+    /// Runs the transaction at this level.
     #[must_use]
     pub fn isolation(self, level: IsolationLevel) -> Self {
         Self {
