@@ -18,8 +18,8 @@ mod store;
 
 use plaitdb_functions::Zone;
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 
 use datafusion::common::ScalarValue;
 use parking_lot::Mutex;
@@ -99,6 +99,8 @@ pub(crate) struct Shapes {
     known: Mutex<HashMap<String, Known>>,
     /// Moves on when the session may have come to plan differently.
     epoch: AtomicU64,
+    /// The one that was last compiled for.
+    catalog: Mutex<Weak<Catalog>>,
 }
 
 #[derive(Clone)]
@@ -140,7 +142,49 @@ impl Shapes {
         }
     }
 
+    /// Otherwise each shape that is not run again would keep its own old catalog in memory.
+    fn keep_only_for(&self, catalog: &Arc<Catalog>) {
+        let previous = std::mem::replace(&mut *self.catalog.lock(), Arc::downgrade(catalog));
+        if std::ptr::eq(previous.as_ptr(), Arc::as_ptr(catalog)) {
+            return;
+        }
+        for known in self.known.lock().values() {
+            if let Known::Parsed(shape) = known {
+                shape
+                    .variants
+                    .lock()
+                    .retain(|variant| Arc::ptr_eq(&variant.catalog, catalog));
+            }
+        }
+    }
+
     pub(crate) fn forget_programs(&self) {
         self.epoch.fetch_add(1, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::Database;
+    use crate::sql::parse_one;
+
+    #[tokio::test]
+    async fn shapes_let_go_of_old_catalogs() {
+        let connection = Database::open_in_memory().unwrap().connect();
+        let read = |table: &str| format!("SELECT id FROM {table} WHERE id = 1");
+        for table in ["a", "b"] {
+            let create = format!("CREATE TABLE {table} (id integer PRIMARY KEY)");
+            connection.execute(&create).await.unwrap();
+            connection.execute(&read(table)).await.unwrap();
+        }
+        let shapes = ["a", "b"].map(|table| {
+            connection
+                .client
+                .shapes
+                .find(&read(table), parse_one)
+                .unwrap()
+                .0
+        });
+        assert_eq!(shapes.map(|shape| shape.variants.lock().len()), [0, 1]);
     }
 }

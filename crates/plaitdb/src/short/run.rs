@@ -161,6 +161,7 @@ impl Client {
             classes,
             program,
         });
+        self.shapes.keep_only_for(&variant.catalog);
         shape.add(variant.clone());
         variant
     }
