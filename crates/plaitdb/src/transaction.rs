@@ -95,6 +95,7 @@ impl Transaction<'_> {
                 SqlState::NO_ACTIVE_SQL_TRANSACTION.error("the transaction has already ended")
             );
         }
+        self.connection.client.cursors.close_all();
         match self.connection.client.session().commit().await? {
             true => Ok(()),
             false => Err(SqlState::IN_FAILED_SQL_TRANSACTION
@@ -104,6 +105,7 @@ impl Transaction<'_> {
 
     pub async fn rollback(self) -> Result<()> {
         if self.is_open() {
+            self.connection.client.cursors.close_all();
             self.connection.client.session().rollback().await
         } else {
             Ok(())
@@ -127,6 +129,7 @@ impl Deref for Transaction<'_> {
 impl Drop for Transaction<'_> {
     fn drop(&mut self) {
         if self.is_open() {
+            self.connection.client.cursors.close_all();
             self.connection.client.session().abandon();
         }
     }

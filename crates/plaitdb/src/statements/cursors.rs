@@ -144,3 +144,30 @@ impl Client {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::Database;
+
+    #[tokio::test]
+    async fn a_transaction_from_rust_ends_its_cursors() {
+        let connection = Database::open_in_memory().unwrap().connect();
+        for ending in ["commit", "rollback", "drop"] {
+            let transaction = connection.transaction().await.unwrap();
+            transaction
+                .execute("SAVEPOINT s; DECLARE c CURSOR FOR SELECT 1")
+                .await
+                .unwrap();
+            match ending {
+                "commit" => transaction.commit().await.unwrap(),
+                "rollback" => transaction.rollback().await.unwrap(),
+                _ => drop(transaction),
+            }
+            let state = connection.client.cursors.0.lock();
+            assert!(
+                state.open.is_empty() && state.savepoints.is_empty(),
+                "{ending}"
+            );
+        }
+    }
+}
