@@ -148,6 +148,15 @@ fn is_clock(expr: &Expr) -> bool {
     matches!(expr, Expr::ScalarFunction(call) if call.func.signature().volatility == Volatility::Stable)
 }
 
+/// In a whole row, a column's name is its position.
+fn position_in(row: &[Field], name: &str) -> Option<usize> {
+    let is_named = |field: &Field| field.name() == name;
+    let guess = name.parse::<usize>().ok();
+    guess
+        .filter(|position| row.get(*position).is_some_and(is_named))
+        .or_else(|| row.iter().position(is_named))
+}
+
 /// Moves the parts of expressions that are inputs out of them.
 pub(super) struct Hoister<'a> {
     state: &'a SessionState,
@@ -205,6 +214,12 @@ impl<'a> Hoister<'a> {
     }
 
     pub(super) fn formula(&mut self, expr: Expr, row: &[Field]) -> Option<Formula> {
+        // Most outputs are bare columns, and the general way builds the row's schema for each.
+        if let Some(column) = expr.try_as_col()
+            && let Some(position) = position_in(row, &column.name)
+        {
+            return Some(Formula::Column(position));
+        }
         let hoisted = self.hoist(expr, row)?;
         Some(Formula::new(&self.physical(hoisted, row)?, row.len()))
     }

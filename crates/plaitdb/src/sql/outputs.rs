@@ -3,8 +3,7 @@
 //! DataFusion needs them to differ, and would let them hide columns in HAVING. So until the rows
 //! are handed out, each name ends in a mark and a number.
 
-use super::{Node, walk};
-use crate::Result;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
@@ -12,6 +11,9 @@ use datafusion::sql::sqlparser::ast::{
     self, Expr, Ident, SelectItem, SetExpr, SetQuantifier, Statement,
 };
 use plaitdb_functions::normalize_identifier;
+
+use super::{Node, walk};
+use crate::Result;
 
 const MARK: char = '\0';
 const UNNAMED: &str = "?column?";
@@ -100,11 +102,13 @@ fn name_table(query: &mut ast::Query, alias: &mut ast::TableAlias) {
     if are_plain && alias.columns.is_empty() {
         return;
     }
+    let mut taken: HashSet<String> = alias
+        .columns
+        .iter()
+        .map(|column| normalize_identifier(&column.name))
+        .collect();
     for (position, name) in names.into_iter().enumerate().skip(alias.columns.len()) {
-        let is_taken = alias
-            .columns
-            .iter()
-            .any(|column| normalize_identifier(&column.name) == name);
+        let is_taken = !taken.insert(name.clone());
         let name = if is_taken {
             marked(&name, position)
         } else {
@@ -119,7 +123,7 @@ fn name_table(query: &mut ast::Query, alias: &mut ast::TableAlias) {
 
 /// Makes the outputs differ. Returns what PostgreSQL calls them, if that can be told, and whether DataFusion agrees.
 fn name_apart(select: &mut ast::Select) -> Option<(Vec<String>, bool)> {
-    let (mut names, mut are_plain) = (Vec::new(), true);
+    let (mut names, mut seen, mut are_plain) = (Vec::new(), HashSet::new(), true);
     let is_listed = select.projection.iter().all(|item| {
         matches!(
             item,
@@ -139,7 +143,7 @@ fn name_apart(select: &mut ast::Select) -> Option<(Vec<String>, bool)> {
         // Unnesting a struct gives several columns.
         let may_spread = !is_named && name == "unnest";
         are_known &= !may_spread;
-        let is_repeated = names.contains(&name);
+        let is_repeated = !seen.insert(name.clone());
         if let SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. } = item
             && !may_spread
             && (is_repeated || !is_named)
@@ -199,8 +203,8 @@ fn name_items(items: &mut [SelectItem], may_be_plain: bool) {
             SelectItem::Wildcard(_) | SelectItem::QualifiedWildcard(..)
         )
     });
-    // Each name so far, with its table if it has one.
-    let mut taken: Vec<(String, Option<String>)> = Vec::new();
+    // Each name so far, with the table of each use if it has one.
+    let mut taken: HashMap<String, Vec<Option<String>>> = HashMap::new();
     for (position, item) in items.iter_mut().enumerate() {
         let (expr, name, is_named) = match item {
             SelectItem::ExprWithAlias { expr, alias } => {
@@ -215,12 +219,12 @@ fn name_items(items: &mut [SelectItem], may_be_plain: bool) {
             }
             _ => None,
         };
-        let is_repeated = (taken.iter()).any(|(other, its_table)| {
-            *other == name && (table.is_none() || its_table.is_none() || *its_table == table)
+        let is_repeated = taken.get(&name).is_some_and(|tables| {
+            table.is_none() || tables.contains(&None) || tables.contains(&table)
         });
         let is_unmarked = !is_repeated && (is_named || (may_be_plain && !has_wildcard));
         if is_unmarked {
-            taken.push((name.clone(), table));
+            taken.entry(name.clone()).or_default().push(table);
         }
         // Unnesting a struct gives several columns.
         if (is_unmarked && matches!(item, SelectItem::UnnamedExpr(_)) && is_named)

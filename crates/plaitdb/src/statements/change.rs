@@ -1,5 +1,6 @@
 //! UPDATE and DELETE, planned as a query for the rows and their new values.
 
+use std::collections::HashSet;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -176,7 +177,7 @@ pub(super) fn assignments(
     table: &Arc<TableDefinition>,
     assignments: Vec<ast::Assignment>,
 ) -> Result<(Vec<usize>, Vec<ast::SelectItem>)> {
-    let (mut names, mut new_values) = (Vec::new(), Vec::new());
+    let (mut names, mut seen, mut new_values) = (Vec::new(), HashSet::new(), Vec::new());
     for assignment in assignments {
         let (columns, values) = match (assignment.target, assignment.value) {
             (AssignmentTarget::ColumnName(column), value) => (vec![column], vec![value]),
@@ -200,7 +201,7 @@ pub(super) fn assignments(
         }
         for column in &columns {
             let name = single_name(column)?;
-            if names.iter().any(|(earlier, _)| *earlier == name) {
+            if !seen.insert(name.clone()) {
                 return Err(SqlState::SYNTAX_ERROR
                     .error(format!("multiple assignments to same column \"{name}\"")));
             }

@@ -1,5 +1,6 @@
 //! INSERT. Values are converted to their columns' types as they are stored.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
@@ -27,10 +28,10 @@ pub(super) struct Target {
 impl Target {
     /// With no `names`, every column.
     pub(super) fn new(table: Arc<TableDefinition>, names: &[(String, Span)]) -> Result<Self> {
-        let mut columns = Vec::new();
+        let (mut columns, mut seen) = (Vec::new(), HashSet::new());
         for (name, span) in names {
             let position = table.position_of(name).map_err(placed(*span))?;
-            if columns.contains(&position) {
+            if !seen.insert(position) {
                 let message = format!("column \"{name}\" specified more than once");
                 return Err(placed(*span)(SqlState::DUPLICATE_COLUMN.error(message)));
             }
@@ -53,6 +54,15 @@ impl Target {
             .table
             .copied_columns(names.first().map(|_| target.columns))?;
         Ok(target)
+    }
+
+    /// For each column of the table, which of the statement's values it gets.
+    pub(super) fn sources(&self) -> Vec<Option<usize>> {
+        let mut sources = vec![None; self.table.columns().len()];
+        for (index, position) in self.columns.iter().enumerate().rev() {
+            sources[*position] = Some(index);
+        }
+        sources
     }
 
     /// Without a list of columns, the values go to the first ones.
@@ -84,16 +94,17 @@ fn name_outputs_apart(query: &mut ast::SetExpr) {
         ast::SetExpr::Query(inner) => return name_outputs_apart(&mut inner.body),
         _ => return,
     };
-    for position in 0..select.projection.len() {
-        let (earlier, item) = (&select.projection[..position], &select.projection[position]);
-        if let ast::SelectItem::UnnamedExpr(value) = item
-            && (earlier.contains(item)
-                || !matches!(
-                    value,
-                    ast::Expr::Identifier(_) | ast::Expr::CompoundIdentifier(_)
-                ))
-        {
-            select.projection[position] = values::numbered(value.clone(), position + 1);
+    let mut columns = HashSet::new();
+    for (position, item) in select.projection.iter_mut().enumerate() {
+        let ast::SelectItem::UnnamedExpr(value) = item else {
+            continue;
+        };
+        let is_column = matches!(
+            value,
+            ast::Expr::Identifier(_) | ast::Expr::CompoundIdentifier(_)
+        );
+        if !is_column || !columns.insert(value.to_string()) {
+            *item = values::numbered(value.clone(), position + 1);
         }
     }
 }
@@ -261,20 +272,15 @@ impl Planner<'_> {
             rows.schema().columns(),
         );
         let values =
-            target
-                .table
-                .columns()
-                .iter()
-                .enumerate()
-                .map(|(position, column)| {
-                    match target.columns.iter().position(|filled| *filled == position) {
-                        Some(index) => Expr::Column(given[index].clone()),
-                        None => table
-                            .get_column_default(&column.name)
-                            .cloned()
-                            .unwrap_or(lit(ScalarValue::Null)),
-                    }
-                });
+            target.table.columns().iter().zip(target.sources()).map(
+                |(column, source)| match source {
+                    Some(index) => Expr::Column(given[index].clone()),
+                    None => table
+                        .get_column_default(&column.name)
+                        .cloned()
+                        .unwrap_or(lit(ScalarValue::Null)),
+                },
+            );
         Ok(PlannedWrite {
             values: values.collect(),
             table,

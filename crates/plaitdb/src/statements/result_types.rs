@@ -91,13 +91,12 @@ pub(crate) fn declared_type(plan: &LogicalPlan, position: usize) -> Option<SqlTy
             match stored
                 .or_else(|| Some(&provider.downcast_ref::<AttachedTable>()?.definition.columns))
             {
-                Some(columns) => Some(
-                    columns
-                        .iter()
-                        .find(|column| column.name == *field.name())?
-                        .sql_type
-                        .clone(),
-                ),
+                Some(columns) => {
+                    // Until the optimizer has run, a scan has all columns in their places.
+                    let mut candidates = columns.get(position).into_iter().chain(columns);
+                    let column = candidates.find(|column| column.name == *field.name())?;
+                    Some(column.sql_type.clone())
+                }
                 None => SqlType::for_field(field).ok(),
             }
         }

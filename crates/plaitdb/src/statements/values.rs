@@ -33,8 +33,8 @@ pub(super) fn rows_of(query: ast::Query) -> Result<Vec<Vec<Expr>>, Box<ast::Quer
 /// Whole rows as text, if every value is a literal that reads the same as text.
 pub(super) fn literal_batch(target: &Target, rows: &[Vec<Expr>]) -> Result<Option<RecordBatch>> {
     let mut columns = Vec::new();
-    for (position, column) in target.table.columns().iter().enumerate() {
-        let values: ArrayRef = match target.columns.iter().position(|filled| *filled == position) {
+    for (column, source) in target.table.columns().iter().zip(target.sources()) {
+        let values: ArrayRef = match source {
             None if column.default.is_some() => return Ok(None),
             None => Arc::new(NullArray::new(rows.len())),
             Some(index) => {
