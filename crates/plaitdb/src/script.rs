@@ -1,22 +1,19 @@
 //! The statements that rebuild a catalog: those that come before the rows, and those after.
 
-use crate::session::postgres::definitions::current_text;
-use crate::sql::with_enum_names;
-use plaitdb_tables::RelationKind;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use datafusion::sql::sqlparser::ast;
 use plaitdb_federation::RemoteTable;
 use plaitdb_tables::{
-    Adoption, Catalog, DEFAULT_SCHEMA, Distribution, Identity, IndexKind, Relation, RelationName,
-    Securable, SequenceDefinition, TableDefinition, User, ViewDefinition,
+    Adoption, Catalog, DEFAULT_SCHEMA, Distribution, Identity, IndexKind, Relation, RelationKind,
+    RelationName, Securable, SequenceDefinition, TableDefinition, User, ViewDefinition,
 };
 
 use crate::Result;
 use crate::session::postgres::definitions::{
-    column_list, constraint_text, index_definition, qualified_name, quote_identifier,
+    column_list, constraint_text, current_text, index_definition, qualified_name, quote_identifier,
 };
-use crate::sql::{Node, parse_query, reference, walk};
+use crate::sql::{Node, parse_query, reference, walk, with_enum_names};
 
 pub struct Step {
     pub sql: String,
@@ -267,10 +264,13 @@ impl Script {
 
     fn add_schemas(&mut self, catalog: &Catalog) {
         for schema in catalog.schemas().filter(|schema| *schema != DEFAULT_SCHEMA) {
-            let remote = catalog
-                .remote_tables()
-                .filter(|remote| remote.name.schema == *schema);
-            let tables: Vec<_> = remote.map(|remote| remote.table.clone()).collect();
+            let tables: Vec<_> = catalog
+                .relations_in(schema)
+                .filter_map(|relation| match relation {
+                    Relation::Remote(remote) => Some(remote.table.clone()),
+                    _ => None,
+                })
+                .collect();
             self.before_rows.push(match tables.is_empty() {
                 true => format!("CREATE SCHEMA {}", quote_identifier(schema)).into(),
                 false => Step {
@@ -282,18 +282,22 @@ impl Script {
     }
 
     fn add_sequences(&mut self, catalog: &Catalog) {
+        let mut owners = BTreeMap::new();
+        for table in catalog.tables() {
+            for column in table.columns() {
+                if let Some(sequence) = &column.sequence {
+                    owners
+                        .entry(sequence.clone())
+                        .or_insert((qualified_name(table.name()), column));
+                }
+            }
+        }
         for relation in catalog.relations() {
             let Relation::Sequence(sequence) = relation else {
                 continue;
             };
-            let mut columns = catalog.tables().flat_map(|table| {
-                table
-                    .columns()
-                    .iter()
-                    .map(move |column| (qualified_name(table.name()), column))
-            });
             let (owner, name, options) = (
-                columns.find(|(_, column)| column.sequence.as_ref() == Some(&sequence.name)),
+                owners.remove(&sequence.name),
                 qualified_name(&sequence.name),
                 sequence_options(sequence),
             );
