@@ -19,6 +19,7 @@ mod maps;
 mod optimizer;
 mod planning;
 mod postgres;
+mod privileges;
 mod random_queries;
 mod random_sql;
 mod scan;

@@ -1,6 +1,5 @@
 //! The functions of `pg_catalog` that tell of the session and the catalog.
 
-use crate::sql::with_enum_names;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -10,7 +9,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{ScalarUDF, Volatility};
 use plaitdb_functions::SqlType::{self, BigInt, Boolean, Integer, List, Text};
 
-use plaitdb_tables::{POSTGRES_SCHEMA, Privilege, Relation, RelationName, Securable};
+use plaitdb_tables::{POSTGRES_SCHEMA, Privilege, Relation, RelationName, Securable, User};
 
 use super::definitions::{
     constraint_definition, index_definition, is_visible, key_parts, qualified_name,
@@ -20,8 +19,10 @@ use super::objects::Object;
 use super::scalar::{Body, Call, SessionFunction};
 use super::tables::TABLE_OIDS;
 use super::types::{format_type, oid_named};
+use crate::internal::ADMINISTRATOR;
 use crate::session::settings::{SERVER_VERSION, change_setting, setting};
 use crate::session::{Binding, CATALOG_NAME, resolve};
+use crate::sql::with_enum_names;
 use crate::{Result, SqlState};
 
 const VOLATILE: [&str; 3] = ["pg_cancel_backend", "pg_terminate_backend", "set_config"];
@@ -107,12 +108,11 @@ fn declaration(name: &str) -> Option<(RangeInclusive<usize>, SqlType, Body)> {
                     .map(|code| if code == 6 { "UTF8" } else { "" }),
             )
         }),
-        "has_table_privilege" => (2..=2, Boolean, |call| {
-            let name = relation_oid(call)?.and_then(|oid| call.objects().relation_name(oid));
-            has_privilege(call, name.cloned().map(Securable::Relation))
+        "has_table_privilege" => (2..=3, Boolean, |call| {
+            has_privilege(call, securable_relation)
         }),
-        "has_schema_privilege" => (2..=2, Boolean, |call| {
-            has_privilege(call, schema_name(call).map(Securable::Schema))
+        "has_schema_privilege" => (2..=3, Boolean, |call| {
+            has_privilege(call, |call| Ok(schema_name(call).map(Securable::Schema)))
         }),
 
         "format_type" => (2..=2, Text, |call| {
@@ -220,14 +220,35 @@ fn signal(call: &Call, terminates: bool) -> Found {
     value(Some(true))
 }
 
-fn has_privilege(call: &Call, object: Option<Securable>) -> Found {
+fn securable_relation(call: &Call) -> Result<Option<Securable>> {
+    let name = relation_oid(call)?.and_then(|oid| call.objects().relation_name(oid));
+    Ok(name.cloned().map(Securable::Relation))
+}
+
+/// With three arguments, the first is the user's name or number.
+fn has_privilege(call: &Call, find: fn(&Call) -> Result<Option<Securable>>) -> Found {
+    if call.arguments.len() == 2 {
+        return privilege_of(call.binding.session.user(), call, find(call)?);
+    }
+    let name = match (object(call), call.text(0)) {
+        (Some(Object::User(name)), _) => name.as_str(),
+        (_, Some(name)) => name,
+        _ => return Ok(None),
+    };
+    let user = match call.objects().catalog.user(name) {
+        // Until a server has made that user, it stands for the program that has the database open.
+        Err(_) if name == ADMINISTRATOR => None,
+        found => Some(found?),
+    };
+    let rest = call.without_first();
+    privilege_of(user, &rest, find(&rest)?)
+}
+
+fn privilege_of(user: Option<&User>, call: &Call, object: Option<Securable>) -> Found {
     let Some((object, words)) = object.zip(call.text(1)) else {
         return Ok(None);
     };
-    let powers = call
-        .objects()
-        .catalog
-        .powers_of(call.binding.session.user());
+    let powers = call.objects().catalog.powers_of(user);
     let mut privileges = words
         .split(',')
         .filter_map(|word| Privilege::named(word.trim()));

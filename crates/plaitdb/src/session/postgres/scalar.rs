@@ -31,6 +31,13 @@ impl Call<'_> {
         self.objects.get_or_init(|| Objects::of(self.binding))
     }
 
+    pub(super) fn without_first(&self) -> Self {
+        Self {
+            arguments: &self.arguments[1..],
+            ..*self
+        }
+    }
+
     pub(super) fn text(&self, position: usize) -> Option<&str> {
         self.arguments.get(position)?.try_as_str().flatten()
     }
