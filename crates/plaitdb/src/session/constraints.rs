@@ -1,14 +1,14 @@
 //! The tables of `information_schema` that describe constraints.
 
-use super::postgres::definitions::current_text;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, ScalarValue};
-use plaitdb_tables::{IndexKind, ReferentialAction, RelationName, TableDefinition};
+use plaitdb_tables::{IndexKind, RelationName, TableDefinition};
 
 use super::information::InformationSchema;
+use super::postgres::definitions::{current_text, spelling};
 use super::system::{NUMBER, TEXT, listing, number, text};
 
 const CONSTRAINT: [&str; 3] = ["constraint_catalog", "constraint_schema", "constraint_name"];
@@ -122,14 +122,7 @@ impl InformationSchema {
 
     pub(super) fn referential_constraints(&self) -> Result<Arc<dyn TableProvider>> {
         let catalog = self.binding.session.catalog();
-        let rule = |action| {
-            text(match action {
-                ReferentialAction::NoAction => "NO ACTION",
-                ReferentialAction::Restrict => "RESTRICT",
-                ReferentialAction::Cascade => "CASCADE",
-                ReferentialAction::SetNull => "SET NULL",
-            })
-        };
+        let rule = |action| text(spelling(action).1);
         let rows = self.rows_of_tables(|table| {
             let rows = table.foreign_keys().iter().filter_map(|key| {
                 let parent = catalog.table_by_id(key.parent())?;

@@ -142,11 +142,7 @@ fn has_parameter(expr: &Expr) -> bool {
 
 impl Compiler<'_> {
     fn analyzed(&self, plan: LogicalPlan) -> Option<LogicalPlan> {
-        let state = &self.planner.state;
-        state
-            .analyzer()
-            .execute_and_check(plan, state.config_options(), |_, _| {})
-            .ok()
+        self.planner.analyzed_plan(plan).ok()
     }
 
     fn analyzed_values(&self, values: Vec<Expr>, rows: LogicalPlan) -> Option<LogicalPlan> {

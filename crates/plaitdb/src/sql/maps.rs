@@ -3,15 +3,14 @@
 use std::convert::Infallible;
 use std::ops::ControlFlow;
 
-use datafusion::sql::sqlparser::ast::{
-    self, Expr, FunctionArg, FunctionArgExpr, TableFactor, VisitMut, VisitorMut,
-};
+use datafusion::sql::sqlparser::ast::{self, Expr, TableFactor, VisitMut, VisitorMut};
 use datafusion::sql::sqlparser::parser::Parser;
 use plaitdb_tables::MapOptions;
 
 use super::clauses::take_words;
 use super::numbered_options::numbered_options;
-use super::{parse_query, single_name};
+use super::subqueries::plain_argument;
+use super::{parse_query, single_name, table_alias};
 use crate::Result;
 
 #[derive(Clone, Debug)]
@@ -76,13 +75,9 @@ fn newest_versions(factor: &TableFactor) -> Option<TableFactor> {
     else {
         return None;
     };
-    let argument = |argument: &FunctionArg| match argument {
-        FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) => Some(value.clone()),
-        _ => None,
-    };
     let (table, time) = match (&*single_name(name).ok()?, &call.args[..]) {
-        ("latest", [table]) => (argument(table)?, None),
-        ("as_of", [table, time]) => (argument(table)?, Some(argument(time)?)),
+        ("latest", [table]) => (plain_argument(table)?, None),
+        ("as_of", [table, time]) => (plain_argument(table)?, Some(plain_argument(time)?)),
         _ => return None,
     };
     let parts = match table {
@@ -95,12 +90,7 @@ fn newest_versions(factor: &TableFactor) -> Option<TableFactor> {
             .ok()?,
         _ => return None,
     };
-    let alias = alias.clone().or(Some(ast::TableAlias {
-        explicit: true,
-        name: parts.last()?.clone(),
-        columns: Vec::new(),
-        at: None,
-    }));
+    let alias = alias.clone().or(Some(table_alias(parts.last()?.clone())));
     let mut query = parse_query(NEWEST).ok()?;
     let ast::SetExpr::Select(select) = query.body.as_mut() else {
         return None;

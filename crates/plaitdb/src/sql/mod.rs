@@ -45,7 +45,7 @@ pub(crate) use idioms::respell_idioms;
 pub(crate) use introspection::simplify_if_empty;
 pub(crate) use maps::CreateMapTable;
 pub(crate) use names::{
-    identifiers, placed, reference, single_name, view_column_names, without_qualifier,
+    identifiers, placed, reference, single_name, table_alias, view_column_names, without_qualifier,
 };
 pub(crate) use outputs::{name_inner_outputs, name_outputs, shown_name, shown_names};
 pub(crate) use parameters::{Parameters, cast_parameters};

@@ -27,6 +27,22 @@ pub(crate) fn identifiers(names: &[ast::Ident]) -> Vec<String> {
     names.iter().map(normalize_identifier).collect()
 }
 
+pub(crate) fn table_alias(name: ast::Ident) -> ast::TableAlias {
+    ast::TableAlias {
+        explicit: true,
+        name,
+        columns: Vec::new(),
+        at: None,
+    }
+}
+
+pub(super) fn column_alias(name: ast::Ident) -> ast::TableAliasColumnDef {
+    ast::TableAliasColumnDef {
+        name,
+        data_type: None,
+    }
+}
+
 /// `text` with `table.` taken off its column names, so that it outlives a renaming of the table.
 pub(crate) fn without_qualifier(text: &str, table: &str) -> String {
     let Ok(tokens) = Tokenizer::new(&PlaitDialect, text)

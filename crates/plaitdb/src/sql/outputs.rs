@@ -12,6 +12,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 use plaitdb_functions::normalize_identifier;
 
+use super::names::column_alias;
 use super::{Node, walk};
 use crate::Result;
 
@@ -114,10 +115,7 @@ fn name_table(query: &mut ast::Query, alias: &mut ast::TableAlias) {
         } else {
             Ident::with_quote('"', name)
         };
-        alias.columns.push(ast::TableAliasColumnDef {
-            name,
-            data_type: None,
-        });
+        alias.columns.push(column_alias(name));
     }
 }
 

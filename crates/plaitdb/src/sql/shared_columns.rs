@@ -20,7 +20,7 @@ use datafusion::sql::sqlparser::ast::{
 use parking_lot::Mutex;
 
 use super::join_outputs::{Outputs, constraint_of};
-use super::parse_query;
+use super::{parse_query, table_alias};
 use crate::{Error, Result};
 
 const TAG: &str = "\0columns ";
@@ -130,12 +130,7 @@ impl RelationPlanner for Observer {
 }
 
 fn alias(name: String) -> TableAlias {
-    TableAlias {
-        explicit: true,
-        name: Ident::with_quote('"', name),
-        columns: Vec::new(),
-        at: None,
-    }
+    table_alias(Ident::with_quote('"', name))
 }
 
 fn derived(from: TableWithJoins, lateral: bool, alias: TableAlias) -> Result<TableFactor> {

@@ -13,6 +13,7 @@ use plaitdb_functions::normalize_identifier;
 
 use super::clauses::follows_only;
 use super::introspection::{respell_expr, respell_result};
+use super::names::{column_alias, table_alias};
 use super::refuse::reads_column;
 use super::row_comparisons::{self, as_row, by_values};
 use super::template::{ROWS, fill, part};
@@ -81,10 +82,7 @@ impl VisitorMut for Respeller {
             && alias.columns.is_empty()
             && name.to_string().eq_ignore_ascii_case("generate_series")
         {
-            alias.columns.push(ast::TableAliasColumnDef {
-                name: alias.name.clone(),
-                data_type: None,
-            });
+            alias.columns.push(column_alias(alias.name.clone()));
         }
         ControlFlow::Continue(())
     }
@@ -310,12 +308,7 @@ fn as_unnest(table: &TableFactor) -> Option<TableFactor> {
     let (function, mut alias) = (function.to_lowercase(), alias.clone());
     if function == "generate_series" && array_exprs.iter().any(reads_column) {
         array_exprs = vec![call(&function, &array_exprs)?];
-        alias.get_or_insert(ast::TableAlias {
-            explicit: true,
-            name: Ident::new(function),
-            columns: Vec::new(),
-            at: None,
-        });
+        alias.get_or_insert(table_alias(Ident::new(function)));
     } else if function != "unnest" {
         return None;
     }
@@ -331,10 +324,7 @@ fn as_unnest(table: &TableFactor) -> Option<TableFactor> {
         .as_mut()
         .filter(|alias| alias.columns.is_empty() && array_exprs.len() == 1)
     {
-        alias.columns.push(ast::TableAliasColumnDef {
-            name: alias.name.clone(),
-            data_type: None,
-        });
+        alias.columns.push(column_alias(alias.name.clone()));
     }
     Some(TableFactor::UNNEST {
         alias,

@@ -14,7 +14,7 @@ use super::insert::Target;
 use super::write::{PlannedWrite, WriteKind};
 use super::{Planner, has_subquery, values};
 use crate::session::skip_read_checks;
-use crate::sql::{parse_expr, parse_query, refuse_if, single_name, unsupported};
+use crate::sql::{parse_expr, parse_query, refuse_if, single_name, table_alias, unsupported};
 use crate::{Result, SqlState};
 
 impl Planner<'_> {
@@ -274,12 +274,7 @@ pub(super) fn table_reference(
     } = &mut table.relation
     {
         *own_name = name;
-        *own_alias = alias.map(|name| ast::TableAlias {
-            explicit: true,
-            name,
-            columns: Vec::new(),
-            at: None,
-        });
+        *own_alias = alias.map(table_alias);
     }
     Ok(table)
 }

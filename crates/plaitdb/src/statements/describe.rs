@@ -112,7 +112,7 @@ impl Planner<'_> {
         returned.transpose()
     }
 
-    pub(super) fn analyzed_plan(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+    pub(crate) fn analyzed_plan(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         Ok(self
             .state
             .analyzer()

@@ -95,7 +95,7 @@ pub(crate) fn index_definition(
 }
 
 /// Its letter in `pg_constraint`, and its SQL.
-pub(super) fn spelling(action: ReferentialAction) -> (char, &'static str) {
+pub(crate) fn spelling(action: ReferentialAction) -> (char, &'static str) {
     match action {
         ReferentialAction::NoAction => ('a', "NO ACTION"),
         ReferentialAction::Restrict => ('r', "RESTRICT"),

@@ -2,12 +2,12 @@
 
 use datafusion::sql::sqlparser::ast::{
     self, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, Select, SelectItem,
-    TableAlias, TableFactor,
+    TableFactor,
 };
 
 use super::built_in_name;
 use crate::Result;
-
+use crate::sql::names::{column_alias, table_alias};
 use crate::sql::refuse_if;
 use crate::sql::subqueries::plain_argument;
 use crate::sql::template::{fill, part};
@@ -148,12 +148,9 @@ pub(super) fn respell_table(table: &mut TableFactor) -> Result<()> {
             None,
         )?);
     }
-    let mut alias = alias.clone().unwrap_or_else(|| TableAlias {
-        explicit: true,
-        name: Ident::new(function),
-        columns: Vec::new(),
-        at: None,
-    });
+    let mut alias = alias
+        .clone()
+        .unwrap_or_else(|| table_alias(Ident::new(function)));
     for column in columns
         .into_iter()
         .chain(is_numbered.then_some("ordinality"))
@@ -164,10 +161,7 @@ pub(super) fn respell_table(table: &mut TableFactor) -> Result<()> {
         } else {
             Ident::new(column)
         };
-        alias.columns.push(ast::TableAliasColumnDef {
-            name,
-            data_type: None,
-        });
+        alias.columns.push(column_alias(name));
     }
     *table = TableFactor::UNNEST {
         alias: Some(alias),
