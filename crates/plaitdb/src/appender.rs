@@ -4,12 +4,10 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
-use datafusion::common::TableReference;
 use futures::future::BoxFuture;
 use plaitdb_tables::{Privilege, TableDefinition};
 use tokio::sync::mpsc;
 
-use crate::session::resolve;
 use crate::{Connection, Result, SqlState};
 
 /// One INSERT whose rows are given batch by batch, in bounded memory however many there are.
@@ -39,13 +37,10 @@ enum State<'a> {
 impl Connection {
     /// `table` is named as in SQL, such as `sales.orders` or `"Orders"`.
     pub async fn appender(&self, table: &str) -> Result<Appender<'_>> {
-        let (session, catalog) = (self.client.session(), self.client.session().catalog());
-        let table = catalog.table(&resolve(
-            session,
-            &catalog,
-            &TableReference::parse_str(table),
-        )?)?;
-        session.require(Privilege::Insert, table.name())?;
+        let table = self.client.table_named(table)?;
+        self.client
+            .session()
+            .require(Privilege::Insert, table.name())?;
         Ok(Appender {
             connection: self,
             table,

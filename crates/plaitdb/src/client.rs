@@ -5,18 +5,18 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use datafusion::common::ScalarValue;
+use datafusion::catalog::TableProvider;
+use datafusion::common::{ScalarValue, TableReference};
 use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use plaitdb_tables::{Privilege, RelationName, Session, StatementControl};
-
+use plaitdb_tables::{Privilege, RelationName, Session, StatementControl, TableDefinition};
 use tokio::task::coop::consume_budget;
 
 use crate::apart::Apart;
 use crate::internal::{Login, Presence};
 use crate::outcome::supervised;
-use crate::session::{self, Binding, SessionTables};
+use crate::session::{self, Binding, SessionTables, resolve};
 use crate::short::{Shape, Shapes};
 use crate::sql::{self, Statement, Template};
 use crate::statements::{Cursors, Dispatcher, NamedStatement, access_of};
@@ -68,6 +68,34 @@ impl Client {
 
     pub(crate) fn session(&self) -> &Arc<Session> {
         &self.binding.session
+    }
+
+    /// `name` is written as in SQL, here and below.
+    pub(crate) fn table_named(&self, name: &str) -> Result<Arc<TableDefinition>> {
+        let catalog = self.session().catalog();
+        catalog.table(&resolve(
+            self.session(),
+            &catalog,
+            &TableReference::parse_str(name),
+        )?)
+    }
+
+    pub(crate) fn register_table(
+        &self,
+        name: &str,
+        table: Option<Arc<dyn TableProvider>>,
+    ) -> Result<bool> {
+        let catalog = self.session().catalog();
+        let name = resolve(self.session(), &catalog, &TableReference::parse_str(name))?;
+        if table.is_some() && catalog.relation(&name).is_some() {
+            return Err(name.taken());
+        }
+        self.shapes.forget_programs();
+        let was_in_use = self.session_tables.remove(&name).is_some();
+        if let Some(table) = table {
+            self.session_tables.insert(name, table);
+        }
+        Ok(was_in_use)
     }
 
     pub(crate) fn close(&self) {

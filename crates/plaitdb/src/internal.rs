@@ -6,11 +6,13 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::catalog::TableProvider;
-use datafusion::common::TableReference;
 use futures::stream::BoxStream;
+pub use plaitdb_formats::Records;
 pub use plaitdb_functions::{
-    CastContext, SqlType, Zone, cast_array, cast_in_zone, is_enum, is_json, normalize_identifier,
+    CastContext, JsonFormatter, SqlType, Zone, cast_array, cast_in_zone, is_enum, is_json,
+    normalize_identifier,
 };
+pub use plaitdb_storage::{Arbiter, Error as StorageError};
 pub use plaitdb_tables::{
     Catalog, ColumnDefinition, ReferentialAction, Relation, Session, Settings, TableDefinition,
     User,
@@ -23,24 +25,21 @@ pub use crate::files::{
 };
 pub use crate::maps::commands as maps;
 pub use crate::options::default_memory_bytes;
-pub use crate::outcome::panicked;
+pub use crate::outcome::{completion, panicked};
 pub use crate::script::{Script, Step, quote_literal};
 pub use crate::session::CATALOG_NAME;
 pub use crate::session::postgres::{
     oid_of, quote_identifier, type_length, type_modifier, type_with_oid,
 };
 pub use crate::session::presence::Presence;
-use crate::session::resolve;
-pub use crate::session::settings::{REPORTED_SETTINGS, SERVER_VERSION, change_setting, setting};
+pub use crate::session::settings::{REPORTED_SETTINGS, change_setting, setting};
 use crate::short::Shape;
 pub use crate::sql::{
     first_word, mentions_secret, number_placeholders, split_statements, tokens_of, without_literals,
 };
 pub use crate::statements::{Column, DeclaredTypes, columns_of};
 pub use crate::threads::{STACK_BYTES, Threads};
-use crate::{Completion, Connection, Database, Prepared, Result, Rows};
-pub use plaitdb_formats::Records;
-pub use plaitdb_functions::JsonFormatter;
+use crate::{Connection, Database, Prepared, Result, Rows};
 
 /// What a program that has opened the database itself is called, and a server's first user.
 pub const ADMINISTRATOR: &str = "admin";
@@ -156,13 +155,7 @@ pub fn column_declarations(schema: &Schema) -> Result<String> {
 
 /// The list of columns that a COPY of a whole table stands for.
 pub fn copied_columns(connection: &Connection, table: &str) -> String {
-    let (session, catalog) = (
-        connection.client.session(),
-        connection.client.session().catalog(),
-    );
-    match resolve(session, &catalog, &TableReference::parse_str(table))
-        .and_then(|name| catalog.table(&name))
-    {
+    match connection.client.table_named(table) {
         Ok(table) => Vec::from_iter(
             table
                 .given_columns()
@@ -179,21 +172,7 @@ pub fn register_table(
     name: &str,
     table: Option<Arc<dyn TableProvider>>,
 ) -> Result<bool> {
-    let (client, session) = (&connection.client, connection.client.session());
-    let name = resolve(
-        session,
-        &session.catalog(),
-        &TableReference::parse_str(name),
-    )?;
-    if table.is_some() && session.catalog().relation(&name).is_some() {
-        return Err(name.taken());
-    }
-    client.shapes.forget_programs();
-    let was_in_use = client.session_tables.remove(&name).is_some();
-    table
-        .into_iter()
-        .for_each(|table| client.session_tables.insert(name.clone(), table));
-    Ok(was_in_use)
+    connection.client.register_table(name, table)
 }
 
 pub fn declared_types_of(rows: &Rows) -> DeclaredTypes {
@@ -205,26 +184,10 @@ pub fn rows_from(schema: SchemaRef, batches: BoxStream<'static, Result<RecordBat
     Rows::streamed(schema, batches)
 }
 
-/// Reads the name of a kind of statement back. Only a few hundred different ones are kept.
-pub fn completion(command: &str, rows: Option<u64>) -> Completion {
-    static KNOWN: parking_lot::Mutex<Vec<&'static str>> = parking_lot::Mutex::new(Vec::new());
-    let mut known = KNOWN.lock();
-    if !known.contains(&command) && known.len() < 256 && command.len() < 64 {
-        known.push(command.to_owned().leak());
-    }
-    let command = known
-        .iter()
-        .find(|known| **known == command)
-        .unwrap_or(&"DONE");
-    Completion { command, rows }
-}
-
 /// It marks the directory of a cluster's node.
 pub const NODE_FILE: &str = "node.json";
 /// Within the directory of a cluster on one machine.
 pub const COORDINATOR_DIRECTORY: &str = "coordinator";
-
-pub use plaitdb_storage::{Arbiter, Error as StorageError};
 
 pub enum Role {
     Alone,

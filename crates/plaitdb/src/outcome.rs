@@ -51,6 +51,20 @@ impl Completion {
     }
 }
 
+/// Reads the name of a kind of statement back. Only a few hundred different ones are kept.
+pub fn completion(command: &str, rows: Option<u64>) -> Completion {
+    static KNOWN: parking_lot::Mutex<Vec<&'static str>> = parking_lot::Mutex::new(Vec::new());
+    let mut known = KNOWN.lock();
+    if !known.contains(&command) && known.len() < 256 && command.len() < 64 {
+        known.push(command.to_owned().leak());
+    }
+    let command = known
+        .iter()
+        .find(|known| **known == command)
+        .unwrap_or(&"DONE");
+    Completion { command, rows }
+}
+
 impl fmt::Display for Completion {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (self.command, self.rows) {

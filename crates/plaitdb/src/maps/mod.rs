@@ -51,8 +51,7 @@ pub struct MapTable {
 impl Connection {
     /// The map table of this name, which is read as SQL reads it.
     pub fn map_table(&self, name: &str) -> Result<MapTable> {
-        let (session, catalog) = (self.client.session(), self.client.session().catalog());
-        let table = catalog.table(&crate::session::resolve(session, &catalog, &name.into())?)?;
+        let table = self.client.table_named(name)?;
         table.needed_map()?;
         Ok(MapTable {
             client: self.client.clone(),

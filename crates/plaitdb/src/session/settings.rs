@@ -16,7 +16,7 @@ use crate::sql::{tokens_of, unsupported};
 use crate::{Result, SqlState};
 
 /// The PostgreSQL whose behaviour clients should expect.
-pub const SERVER_VERSION: &str = "15.0";
+pub(crate) const SERVER_VERSION: &str = "15.0";
 
 /// Clients are told of each change to these.
 pub const REPORTED_SETTINGS: [&str; 12] = [
