@@ -16,6 +16,22 @@ use crate::{Connection, Result, SqlState};
 /// the table's, they are matched by position. Values are converted and checked as in any INSERT.
 /// Nothing is stored unless [`finish`](Self::finish) succeeds. Dropping it after its first batch
 /// fails the open transaction, if there is one.
+///
+/// ```
+/// # #[tokio::main]
+/// # async fn main() -> plaitdb::Result<()> {
+/// # let connection = plaitdb::Database::open_in_memory()?.connect();
+/// use std::sync::Arc;
+/// use plaitdb::datafusion::arrow::array::{ArrayRef, Int32Array, RecordBatch};
+///
+/// connection.execute("CREATE TABLE lamps (id integer PRIMARY KEY, room text)").await?;
+/// let ids: ArrayRef = Arc::new(Int32Array::from(vec![1, 2, 3]));
+/// let mut appender = connection.appender("lamps").await?;
+/// appender.append(RecordBatch::try_from_iter([("id", ids)])?).await?;
+/// assert_eq!(appender.finish().await?, 3);
+/// # Ok(())
+/// # }
+/// ```
 #[must_use = "nothing is stored until the appender is finished"]
 pub struct Appender<'a> {
     connection: &'a Connection,
@@ -35,7 +51,7 @@ enum State<'a> {
 }
 
 impl Connection {
-    /// `table` is named as in SQL, such as `sales.orders` or `"Orders"`.
+    /// Starts a load. `table` is named as in SQL, such as `sales.orders` or `"Orders"`.
     pub async fn appender(&self, table: &str) -> Result<Appender<'_>> {
         let table = self.client.table_named(table)?;
         self.client

@@ -15,6 +15,26 @@ use crate::{Database, Outcome, Prepared, Result, TransactionStatus};
 ///
 /// Dropping it rolls back its open transaction and drops its temporary tables. Dropping the future
 /// of a statement undoes that statement, unless it has begun to commit.
+///
+/// ```
+/// # #[tokio::main]
+/// # async fn main() -> plaitdb::Result<()> {
+/// # let connection = plaitdb::Database::open_in_memory()?.connect();
+/// connection.execute("CREATE TABLE lamps (id integer PRIMARY KEY)").await?;
+/// let transaction = connection.transaction().await?;
+/// transaction.execute("INSERT INTO lamps VALUES (1), (2)").await?;
+/// transaction.commit().await?;
+///
+/// let mut count = 0;
+/// if let plaitdb::Outcome::Rows(mut rows) = connection.run("SELECT id FROM lamps").await? {
+///     while let Some(batch) = rows.next_batch().await? {
+///         count += batch.num_rows();
+///     }
+/// }
+/// assert_eq!(count, 2);
+/// # Ok(())
+/// # }
+/// ```
 pub struct Connection {
     pub(crate) client: Arc<Client>,
 }
@@ -32,6 +52,7 @@ impl Monitor {
         self.current.lock().cancel();
     }
 
+    /// How far the statement has come.
     pub fn progress(&self) -> Progress {
         self.current.lock().progress()
     }
@@ -81,6 +102,7 @@ impl Connection {
         self.client.session().id()
     }
 
+    /// Whether a transaction is open, and whether a statement has failed in it.
     pub fn transaction_status(&self) -> TransactionStatus {
         self.client.session().status()
     }
@@ -92,6 +114,7 @@ impl Connection {
         &self.client.context
     }
 
+    /// A handle that follows the connection from one statement to the next.
     pub fn monitor(&self) -> Monitor {
         self.client.monitor.clone()
     }

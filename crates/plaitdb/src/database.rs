@@ -88,6 +88,7 @@ impl Database {
         })
     }
 
+    /// A new session, with its own settings and transaction. It may do anything.
     pub fn connect(&self) -> Connection {
         Connection::new(self, Login::default())
     }
@@ -124,7 +125,8 @@ impl Database {
     }
 
     /// Waits for the commits under way, and closes the database for all its users. Transactions
-    /// that are still open are rolled back. Nothing is lost without this; closing only saves the next opening a recovery.
+    /// that are still open are rolled back. Nothing is lost without this; closing only saves the
+    /// next opening a recovery.
     pub async fn close(self) -> Result<()> {
         let tables = self.tables().clone();
         run_blocking(move || tables.close()).await

@@ -52,6 +52,7 @@ impl Default for OpenOptions {
 }
 
 impl OpenOptions {
+    /// The defaults, which [`Database::open`] uses.
     pub fn new() -> Self {
         Self::default()
     }

@@ -309,6 +309,7 @@ impl Rows {
         }))
     }
 
+    /// The columns, which are known before any row is read.
     pub fn schema(&self) -> SchemaRef {
         self.schema.clone()
     }

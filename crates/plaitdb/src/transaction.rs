@@ -27,6 +27,7 @@ impl Connection {
         self.transaction_with(TransactionOptions::new()).await
     }
 
+    /// Begins a transaction with these options. It fails if one is open already.
     pub async fn transaction_with(&self, options: TransactionOptions) -> Result<Transaction<'_>> {
         let session = self.client.session();
         if session.status() != TransactionStatus::Idle || !session.begin(options)? {
@@ -103,6 +104,7 @@ impl Transaction<'_> {
         }
     }
 
+    /// Undoes the changes and releases the locks. It does nothing if SQL has ended the transaction.
     pub async fn rollback(self) -> Result<()> {
         if self.is_open() {
             self.connection.client.cursors.close_all();

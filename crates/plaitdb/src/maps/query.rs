@@ -6,7 +6,8 @@ use plaitdb_tables::{MapFilter, MapOrder};
 
 pub(super) type Bounds<T> = [Bound<T>; 2];
 
-/// By default all maps, by row, column and time. Text compares by its bytes.
+/// What [`MapTable::scan`](crate::MapTable::scan) looks for: by default all maps, by row, column
+/// and time. Text compares by its bytes. A second condition on the same part replaces the first.
 #[derive(Clone, Debug)]
 pub struct MapQuery {
     pub(super) rows: Bounds<String>,
@@ -45,15 +46,18 @@ pub(super) fn cell(row: &str, column: &str) -> MapFilter {
 }
 
 impl MapQuery {
+    /// A query for all maps.
     pub fn new() -> Self {
         Self::default()
     }
 
+    /// Keeps only the row with this label.
     #[must_use]
     pub fn row(self, label: &str) -> Self {
         self.rows(label..=label)
     }
 
+    /// Keeps the rows whose labels are in this range.
     #[must_use]
     pub fn rows<'a>(self, labels: impl RangeBounds<&'a str>) -> Self {
         Self {
@@ -62,11 +66,13 @@ impl MapQuery {
         }
     }
 
+    /// Keeps only the column with this label.
     #[must_use]
     pub fn column(self, label: &str) -> Self {
         self.columns(label..=label)
     }
 
+    /// Keeps the columns whose labels are in this range.
     #[must_use]
     pub fn columns<'a>(self, labels: impl RangeBounds<&'a str>) -> Self {
         Self {
@@ -75,6 +81,7 @@ impl MapQuery {
         }
     }
 
+    /// Keeps the maps whose values are in this range.
     #[must_use]
     pub fn values<'a>(self, values: impl RangeBounds<&'a str>) -> Self {
         Self {
@@ -83,6 +90,7 @@ impl MapQuery {
         }
     }
 
+    /// Keeps the versions whose timestamps are in this range.
     #[must_use]
     pub fn times(self, times: impl RangeBounds<i64>) -> Self {
         Self {
@@ -91,6 +99,7 @@ impl MapQuery {
         }
     }
 
+    /// The order in which the maps are returned.
     #[must_use]
     pub fn order(self, order: MapOrder) -> Self {
         Self { order, ..self }
