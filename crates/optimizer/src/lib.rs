@@ -4,7 +4,7 @@
 //! cost, filters scans by the keys of joins, and runs joins and aggregates on operators that spill.
 //! [`OptimizerOptions`] has a switch for each rule.
 //!
-//! The rules are [`Decorrelate`] and the [`PhysicalRule`]s. A node of their plans can be downcast
+//! A [`PhysicalRule`] can also be added alone. A node of a plan can be downcast
 //! to [`JoinExec`], [`BloomFilterExec`] or [`GroupExec`]:
 //!
 //! ```
@@ -56,7 +56,7 @@ pub use aggregate::GroupExec;
 pub use bloom::BloomFilterExec;
 pub use codec::PlanCodec;
 pub use corrections::count_duplicates;
-pub use decorrelate::Decorrelate;
+
 pub use explain::PlanTree;
 pub use join::JoinExec;
 pub use rules::{PhysicalRule, with_optimizer};
@@ -80,8 +80,4 @@ pub mod internal {
         BUCKETS, Delivery, Inbox, KeySet, Lanes, Placement, Received, RouteExec, Routing, Shards,
         Stage, Tap, WorkerSet, Workers, bucket_of, placement_hashes, rows_by_worker, worker_of,
     };
-
-    /// The rule as a value, which other crates cannot write as a literal.
-    #[allow(non_upper_case_globals)]
-    pub const Decorrelate: Decorrelate = Decorrelate::new();
 }

@@ -48,12 +48,12 @@ pub fn with_optimizer(mut builder: SessionStateBuilder) -> SessionStateBuilder {
     if !had_options {
         extensions.insert(OptimizerOptions::default());
     }
-    let subqueries = Decorrelate::new();
+
     let rules = &mut builder.analyzer().get_or_insert_default().rules;
-    if had_options && rules.iter().any(|rule| rule.name() == subqueries.name()) {
+    if had_options && rules.iter().any(|rule| rule.name() == Decorrelate.name()) {
         return builder;
     }
-    rules.insert(0, Arc::new(subqueries));
+    rules.insert(0, Arc::new(Decorrelate));
     with_corrections(&mut builder);
 
     let rules = &mut builder

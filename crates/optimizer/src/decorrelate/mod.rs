@@ -37,23 +37,9 @@ use plans::{
 };
 pub use repeatable::with_volatile_queries_kept;
 
-/// The analyzer rule `plait_decorrelate`, which turns subqueries and lateral joins into plain joins.
-///
-/// It goes before DataFusion's analyzer rules, which then coerce the types in what it has built.
-///
-/// Run its plans in a session built [`with_optimizer`](crate::with_optimizer). They rely on the
-/// logical rules that this adds, to compute volatile rows once and to keep apart join keys on which
-/// NULLs match. Without those, some queries give wrong rows.
-#[derive(Debug, Default)]
-#[non_exhaustive]
-pub struct Decorrelate {}
-
-impl Decorrelate {
-    /// The rule, which has no settings.
-    pub const fn new() -> Self {
-        Self {}
-    }
-}
+/// An analyzer rule that turns subqueries and lateral joins into plain joins.
+#[derive(Debug)]
+pub struct Decorrelate;
 
 impl AnalyzerRule for Decorrelate {
     fn name(&self) -> &str {
