@@ -71,7 +71,7 @@ impl Connection {
             Some(link) => link,
             None => {
                 let mut link = self.host.link().await?;
-                for setting in &self.settings.committed {
+                for setting in self.settings.statements() {
                     link.send(setting, &mut Request::Run(&[]))
                         .await
                         .map_err(|failure| match failure {
