@@ -214,3 +214,9 @@ def test_a_heap_file_read_with_other_columns_is_refused(saved):
     file = saved("1,2,3\n" * 100, "t.txt")
     plait("heapfile", "convert", file, 3)
     assert "not the file's columns" in refusal("heapfile", "print", file.with_suffix(".dat"), 2)
+
+
+def test_short_rows_are_not_padded_to_thousands_of_columns(tmp_path):
+    file = tmp_path / "narrow.csv"
+    file.write_text("a" + "," * 4095 + "\n" + "1\n" * 20_000)
+    assert "fields, found 1" in refusal("import", tmp_path / "db", file)

@@ -462,7 +462,8 @@ pub(crate) fn detect(
         title_lines: line_at(title_end) - 1,
         names: column_names(header.map_or(&table_names, |header| &header.fields), width),
         header: header.map(|header| header.fields.clone()),
-        least_width: least_width.min(width),
+        // Short rows are padded, which must not make a small file take gigabytes.
+        least_width: least_width.clamp(width / 16, width),
         keeps_empty_rows: is_strict
             || width == 1
             || options
