@@ -87,11 +87,7 @@ pub fn stock_context(threads: usize) -> SessionContext {
 pub fn as_text(batches: &[RecordBatch], null: &str) -> Result<Rows> {
     let mut rows = Vec::new();
     for batch in batches {
-        let columns = batch
-            .columns()
-            .iter()
-            .map(TextFormatter::new)
-            .collect::<plaitdb::Result<Vec<_>>>()?;
+        let columns = TextFormatter::for_columns(batch.columns())?;
         for row in 0..batch.num_rows() {
             let values = columns
                 .iter()

@@ -63,4 +63,5 @@ pub use plaitdb_tables::{
 pub use prepared::Prepared;
 pub use transaction::Transaction;
 
+/// What every call that can fail gives.
 pub type Result<T, E = Error> = std::result::Result<T, E>;

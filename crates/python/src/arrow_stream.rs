@@ -150,11 +150,7 @@ impl Rows {
             guarded(|| {
                 let mut rows = Vec::new();
                 for batch in &held.answer.batches {
-                    let columns = batch
-                        .columns()
-                        .iter()
-                        .map(plaitdb::TextFormatter::new)
-                        .collect::<Result<Vec<_>, _>>()?;
+                    let columns = plaitdb::TextFormatter::for_columns(batch.columns())?;
                     for row in 0..batch.num_rows().min(most - rows.len()) {
                         rows.push(
                             columns

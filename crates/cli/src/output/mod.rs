@@ -49,7 +49,7 @@ impl Printer {
 }
 
 pub(crate) fn formatters(batch: &RecordBatch) -> Result<Vec<TextFormatter>> {
-    batch.columns().iter().map(TextFormatter::new).collect()
+    TextFormatter::for_columns(batch.columns())
 }
 
 /// Spells out the control characters that could drive a terminal. Files and pipes get the exact text.

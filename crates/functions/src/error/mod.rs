@@ -172,10 +172,12 @@ pub struct Error {
 }
 
 impl Error {
+    /// The kind of error, for programs to branch on.
     pub fn sqlstate(&self) -> SqlState {
         self.sqlstate
     }
 
+    /// The cause, for people. Its wording may change between releases.
     pub fn message(&self) -> &str {
         &self.message
     }
@@ -195,6 +197,7 @@ impl Error {
         self.position
     }
 
+    /// Sets the [`detail`](Self::detail).
     #[must_use]
     pub fn with_detail(mut self, detail: impl Into<String>) -> Self {
         self.detail = Some(detail.into());
@@ -233,6 +236,7 @@ impl Error {
     }
 
     /// Line 0 is how the parser says that it knows no place.
+    #[doc(hidden)]
     #[must_use]
     pub fn at(mut self, line: u64, column: u64) -> Self {
         if line > 0 {

@@ -27,8 +27,7 @@ pub(super) fn list_writer(lists: &ListArray) -> Result<WriteValue, Error> {
 }
 
 pub(super) fn struct_writer(structs: &StructArray) -> Result<WriteValue, Error> {
-    let fields = structs.columns().iter().map(TextFormatter::new);
-    let fields = fields.collect::<Result<Vec<_>, _>>()?;
+    let fields = TextFormatter::for_columns(structs.columns())?;
     Ok(Box::new(move |row, out| {
         out.push('(');
         for (index, field) in fields.iter().enumerate() {

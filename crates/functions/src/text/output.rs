@@ -27,6 +27,12 @@ pub struct TextFormatter {
 }
 
 impl TextFormatter {
+    /// One for each column of a batch.
+    pub fn for_columns(columns: &[ArrayRef]) -> Result<Vec<Self>, Error> {
+        columns.iter().map(Self::new).collect()
+    }
+
+    /// Fails if the array's type has no text form.
     pub fn new(array: &ArrayRef) -> Result<Self, Error> {
         Ok(Self {
             nulls: array.logical_nulls(),

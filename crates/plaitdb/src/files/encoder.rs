@@ -106,11 +106,7 @@ fn lines(batch: &RecordBatch, options: &ExportOptions) -> Result<String> {
         }
         return Ok(lines);
     }
-    let formatters = batch
-        .columns()
-        .iter()
-        .map(TextFormatter::new)
-        .collect::<Result<Vec<_>>>()?;
+    let formatters = TextFormatter::for_columns(batch.columns())?;
     for row in 0..batch.num_rows() {
         for (index, (formatter, column)) in formatters.iter().zip(batch.columns()).enumerate() {
             value.clear();

@@ -119,11 +119,7 @@ impl Partitions {
 
     fn write(&mut self, batch: &RecordBatch) -> Result<()> {
         let keys = batch.project(&self.keys)?;
-        let formatters = keys
-            .columns()
-            .iter()
-            .map(TextFormatter::new)
-            .collect::<Result<Vec<_>>>()?;
+        let formatters = TextFormatter::for_columns(keys.columns())?;
         let rest = batch.project(&Vec::from_iter(
             (0..batch.num_columns()).filter(|column| !self.keys.contains(column)),
         ))?;

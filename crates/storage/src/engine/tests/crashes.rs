@@ -12,7 +12,10 @@ use crate::disk::FaultyDisk;
 use crate::{Engine, Error};
 
 pub(super) fn seeds(default: u64) -> std::ops::Range<u64> {
-    0..std::env::var("PLAIT_SEEDS").map_or(default, |count| count.parse().unwrap())
+    std::env::var("PLAIT_SEEDS").map_or(0..default, |range| {
+        let (first, end) = range.split_once("..").expect("a range, such as 0..500");
+        first.parse().unwrap()..end.parse().unwrap()
+    })
 }
 
 /// Schedules a power cut or an I/O error.
