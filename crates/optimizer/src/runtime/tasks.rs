@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::task::{Poll, ready};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
@@ -9,7 +10,7 @@ use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result, internal_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::EquivalenceProperties;
-use datafusion::physical_plan::coop::make_cooperative;
+
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
 use datafusion::physical_plan::metrics::BaselineMetrics;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -17,6 +18,7 @@ use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning, PlanPrope
 use futures::future::{BoxFuture, Shared, try_join_all};
 use futures::{FutureExt, Stream, TryFutureExt, TryStreamExt};
 use parking_lot::Mutex;
+use tokio::task::coop::poll_proceed;
 
 use crate::exprs::Plan;
 
@@ -121,8 +123,22 @@ pub fn stream_of(
     metrics: BaselineMetrics,
     batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
 ) -> SendableRecordBatchStream {
-    let counted = batches.inspect_ok(move |batch| metrics.record_output(batch.num_rows()));
-    make_cooperative(Box::pin(RecordBatchStreamAdapter::new(schema, counted)))
+    let mut counted =
+        Box::pin(batches.inspect_ok(move |batch| metrics.record_output(batch.num_rows())));
+    let polled = futures::stream::poll_fn(move |context| {
+        // Only a batch spends the task's budget. Spent on the way down, as by DataFusion's
+        // `make_cooperative`, it would never reach the scans beneath 128 operators.
+        drop(ready!(poll_proceed(context)));
+        // Each operator polls those beneath it, so hundreds of joins would overflow a thread's stack.
+        let batch = ready!(stacker::maybe_grow(512 << 10, 4 << 20, || counted
+            .as_mut()
+            .poll_next(context)));
+        if let Poll::Ready(budget) = poll_proceed(context) {
+            budget.made_progress();
+        }
+        Poll::Ready(batch)
+    });
+    Box::pin(RecordBatchStreamAdapter::new(schema, polled))
 }
 
 /// Of an operator that promises nothing about the order or the placement of its rows.
