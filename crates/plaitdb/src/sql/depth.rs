@@ -18,6 +18,10 @@ const MOST_CHAINED_TOKENS: usize = 4000;
 const QUERY_WEIGHT: usize = 20;
 /// The optimizer joins them into one chain again, and compares each with each.
 const MOST_CONDITIONS: usize = 5000;
+/// Planning time grows faster than their number.
+const MOST_UNIONS: usize = 10_000;
+/// Each takes about a kilobyte while it is planned, outside the memory limit.
+const MOST_ITEMS: usize = 1_000_000;
 /// Shorter chains stay as they are written.
 const SHORT_CHAIN: usize = 16;
 
@@ -44,6 +48,7 @@ fn keyword(token: &Token) -> Keyword {
 struct Level {
     queries: usize,
     conditions: usize,
+    commas: usize,
     /// The next AND is part of a BETWEEN.
     awaits_bound: bool,
     /// The tokens of the item at hand.
@@ -64,7 +69,7 @@ impl Level {
 /// Refuses names that could be taken for Plait's own, and trees too deep for the stack.
 pub(super) fn check_tokens(tokens: &[TokenWithSpan]) -> Result<()> {
     let (mut open, mut level) = (Vec::new(), Level::default());
-    let (mut previous, mut dimensions) = (&Token::EOF, 0);
+    let (mut previous, mut dimensions, mut unions) = (&Token::EOF, 0, 0);
     for TokenWithSpan { token, span } in tokens {
         match (token, keyword(token)) {
             (Token::Whitespace(_), _) => continue,
@@ -88,10 +93,11 @@ pub(super) fn check_tokens(tokens: &[TokenWithSpan]) -> Result<()> {
                 level.item += 1;
                 level.deepest = level.deepest.max(level.item + inner.depth());
             }
-            (Token::SemiColon, _) => level = Level::default(),
+            (Token::SemiColon, _) => (level, unions) = (Level::default(), 0),
             (_, Keyword::CASE) => open.push(std::mem::take(&mut level)),
             (Token::Comma, _) | (_, Keyword::WHEN) => {
                 level.conditions = 0;
+                level.commas += 1;
                 level.end_item();
             }
             (_, Keyword::BETWEEN) => level.awaits_bound = true,
@@ -101,6 +107,7 @@ pub(super) fn check_tokens(tokens: &[TokenWithSpan]) -> Result<()> {
             }
             (_, Keyword::UNION | Keyword::EXCEPT | Keyword::INTERSECT) => {
                 level.queries += 1;
+                unions += 1;
                 level.end_item();
             }
             _ => level.item += 1,
@@ -111,8 +118,12 @@ pub(super) fn check_tokens(tokens: &[TokenWithSpan]) -> Result<()> {
                 "brackets are nested too deeply, or an array has too many dimensions".to_owned()
             }
             _ if level.conditions > MOST_CONDITIONS => format!(
-                "more than {MOST_CONDITIONS} conditions are joined by AND or OR; a list for IN has no limit"
+                "more than {MOST_CONDITIONS} conditions are joined by AND or OR; a list for IN can be longer"
             ),
+            _ if level.commas >= MOST_ITEMS => format!("a list has more than {MOST_ITEMS} items"),
+            _ if unions >= MOST_UNIONS => {
+                format!("more than {MOST_UNIONS} queries are joined by UNION")
+            }
             _ if level.depth() > MOST_CHAINED_TOKENS => {
                 "an expression or a chain of queries has too many parts".to_owned()
             }
