@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Alteration;
 use super::dropping::depended_on;
+use super::labels::relabelled;
 use crate::catalog::{
     ColumnDefinition, Edit, EnumDefinition, Relation, RelationKind, RelationName, Securable,
     StoredTable, TableDefinition, ViewDefinition,
@@ -122,8 +123,8 @@ impl Uses {
 struct Replacement {
     old: Uses,
     new: Uses,
-    /// A label that is renamed, as a literal before and after.
-    literals: Option<[String; 2]>,
+    /// A label that is renamed, before and after.
+    labels: Option<[String; 2]>,
 }
 
 impl Replacement {
@@ -135,10 +136,11 @@ impl Replacement {
         for column in columns {
             if let (true, Some([from, to]), Some(default)) = (
                 self.old.in_column(column),
-                &self.literals,
+                &self.labels,
                 &mut column.default,
-            ) {
-                *default = default.replace(from, to);
+            ) && let Some(changed) = relabelled(default, from, to)
+            {
+                *default = changed;
             }
             column
                 .default
@@ -155,8 +157,8 @@ impl Replacement {
 
     /// Nothing tells whether such a literal is meant as the label.
     fn refuse_literal(&self, text: &str, place: &RelationName) -> Result<(), Error> {
-        match self.literals.as_ref().filter(|[from, _]| text.contains(from)) {
-            Some([from, _]) => Err(SqlState::DEPENDENT_OBJECTS_STILL_EXIST.error(format!("cannot rename the label {from}, which the definition of \"{place}\" mentions"))
+        match self.labels.as_ref().filter(|[from, to]| relabelled(text, from, to).is_some()) {
+            Some([from, _]) => Err(SqlState::DEPENDENT_OBJECTS_STILL_EXIST.error(format!("cannot rename the label '{from}', which the definition of \"{place}\" mentions"))
                 .with_detail("Drop the view, check, index or generated column that has it, and create that again afterwards.")),
             None => Ok(()),
         }
@@ -208,7 +210,7 @@ impl Writer<'_> {
         let mut replacement = Replacement {
             old: Uses::of(&old),
             new: Uses::of(&new),
-            literals: None,
+            labels: None,
         };
         match &change {
             EnumChange::Rename(to) => {
@@ -220,8 +222,7 @@ impl Writer<'_> {
             _ => self.edit(Edit::Put(EnumDefinition::relation(new)))?,
         }
         if let EnumChange::RenameLabel { from, to } = &change {
-            replacement.literals =
-                Some([from, to].map(|label| format!("'{}'", label.replace('\'', "''"))));
+            replacement.labels = Some([from.clone(), to.clone()]);
         }
         self.replace_in_views(&replacement)?;
         self.replace_in_tables(&replacement, !matches!(change, EnumChange::Add { .. }))

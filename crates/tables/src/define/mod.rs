@@ -12,6 +12,7 @@ mod comments;
 mod constraints;
 mod dropping;
 mod enums;
+mod labels;
 mod maps;
 mod names;
 mod paths;
