@@ -31,8 +31,8 @@ SCENES = {
     ),
     "docs/files.md": (ORDERS, "SELECT sum(total) FROM 'orders.csv.gz'", "170"),
     "docs/maps.md": ("", "SELECT string_agg(value, ',') FROM pages", "Home"),
-    "docs/optimizer.md": ("CALL tpch(0.001)", "SELECT count(*) FROM part", "200"),
-    "docs/server.md": (ORDERS, "SELECT has_table_privilege('orders', 'INSERT')", "true"),
+    "docs/optimizer.md": ("CALL tpch(0.01)", "SELECT count(*) FROM part", "2000"),
+    "docs/server.md": (ORDERS, "SELECT has_table_privilege('clerk', 'orders', 'INSERT')", "t"),
     "docs/transactions.md": (
         """CREATE TABLE accounts AS SELECT value AS id, 1000 AS cents FROM generate_series(1, 2);
            CREATE TABLE jobs (id integer PRIMARY KEY, worker integer);
