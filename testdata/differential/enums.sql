@@ -65,3 +65,14 @@ SELECT * FROM notes
 CREATE SCHEMA shed; CREATE TYPE shed.tool AS ENUM ('hoe'); CREATE TABLE shed.rack (tool shed.tool); INSERT INTO shed.rack VALUES ('hoe')
 SELECT tool = 'hoe'::shed.tool FROM shed.rack
 DROP SCHEMA shed CASCADE
+CREATE TYPE step AS ENUM ('a', 'b', 'c')
+CREATE TABLE walks (id integer, one step, many step[] DEFAULT '{a,b,NULL}', doc jsonb)
+ALTER TYPE step RENAME VALUE 'a' TO 'it''s "z"'; ALTER TYPE step RENAME VALUE 'b' TO 'a'
+INSERT INTO walks (id, one, doc) VALUES (1, 'c', '[1]'), (2, 'a', '[]') RETURNING many
+SELECT one FROM walks UNION SELECT 'it''s "z"' ORDER BY 1
+SELECT 'a' UNION ALL SELECT one FROM walks ORDER BY 1
+SELECT doc FROM walks UNION ALL SELECT '{"b":1,"a":2}'
+SELECT * FROM (VALUES ('c', '{"b":1,"a":2}'), ('a'::step, '1'::jsonb)) v ORDER BY 1
+SELECT array_append(many, 'c'), array_prepend('c', many), array_append(ARRAY[1], '2') FROM walks
+SELECT id, lag(one, 1, 'a') OVER (ORDER BY id) FROM walks
+SELECT enum_first(NULL::step), enum_last(NULL::step)

@@ -32,3 +32,18 @@ SELECT obj_description('keys'::regclass, 'pg_class'), col_description('keys'::re
 COMMENT ON COLUMN keys.n IS NULL
 SELECT relname, objsubid, description FROM pg_description JOIN pg_class c ON c.oid = objoid WHERE relname IN ('keys', 'sums', 'codes_pkey')
 DROP TABLE keys CASCADE; CREATE TABLE keys (id integer); SELECT obj_description('keys'::regclass)
+CREATE TABLE carts (id integer, items jsonb, amount numeric)
+INSERT INTO carts VALUES (1, '[{"a": 2}, {"a": 1}]', 1.5), (2, '[]', 7)
+SELECT e->>'a', e, e.value FROM jsonb_array_elements('[{"a": 2}, {"a": 1}]') e ORDER BY e->>'a'
+SELECT id, jsonb_agg(e ORDER BY e->>'a') FROM carts, jsonb_array_elements(items) e GROUP BY id
+SELECT id FROM carts WHERE EXISTS (SELECT 1 FROM jsonb_array_elements(items) AS item WHERE item->>'a' = '1')
+SELECT items, value FROM carts CROSS JOIN LATERAL jsonb_array_elements(items) items
+SELECT tag, count(*) FROM jsonb_array_elements_text('["x", "y", "x"]') tag GROUP BY tag ORDER BY tag
+SELECT amount % 2, date('2024-02-03'), date(timestamp '2024-02-03 10:00') FROM carts
+CREATE SEQUENCE tickets
+SELECT count(*) FROM (SELECT nextval('tickets') FROM carts) s
+WITH s AS (SELECT nextval('tickets')) SELECT 1 FROM s
+SELECT nextval('tickets')
+CREATE VIEW drawn AS WITH r AS (SELECT 1 + 0 * random() AS n) SELECT a.n + b.n AS n FROM r a, r b
+WITH r AS (SELECT 5 + 0 * random() AS n) SELECT a.n + b.n, drawn.n FROM r a, r b, drawn
+SELECT e FROM jsonb_array_elements_text('["1", "3"]') e WHERE EXISTS (SELECT 1 FROM carts WHERE id = e::integer)

@@ -24,3 +24,18 @@ SET timezone = 'Pacific/Pago_Pago'; SELECT current_date = (now() AT TIME ZONE 'P
 SET TIME ZONE -7; SELECT at FROM visits WHERE id = 2
 SET TIME ZONE 'Nowhere/Land'
 SET TIME ZONE 'UTC'; SELECT * FROM visits
+SET TIME ZONE 'Asia/Tokyo'
+CREATE TABLE fixed (id integer, at timestamptz DEFAULT '2024-01-01 00:00' CHECK (at >= '2024-01-01'), day date DEFAULT '2024-01-01')
+CREATE UNIQUE INDEX ON fixed (id) WHERE at >= '2024-01-01 00:00'
+CREATE VIEW later AS SELECT id, at >= '2024-01-01' AS a, day >= '2024-01-01' AS b, at - '2023-12-31' AS c, '2024-05-05' AS d, timestamptz '2024-02-02' AS e FROM fixed
+INSERT INTO fixed VALUES (1, '2024-01-01', NULL)
+INSERT INTO fixed VALUES (1, '2024-01-01', NULL)
+INSERT INTO fixed VALUES (1, '2024-01-01', NULL) ON CONFLICT (id) WHERE at >= '2024-01-01 00:00' DO NOTHING
+SET TIME ZONE 'America/New_York'; INSERT INTO fixed (id) VALUES (2) RETURNING *
+SELECT * FROM later
+SELECT * FROM generate_series(timestamptz '2024-03-09', '2024-03-11', '1 day')
+SELECT d, count(id) FROM generate_series(date '2023-12-30', date '2024-01-01', interval '1 day') d LEFT JOIN fixed ON date(at) = d GROUP BY d
+SELECT d::date FROM generate_series((SELECT min(at) FROM fixed), (SELECT max(at) FROM fixed) + interval '1 day', '1 day'::interval) AS days (d)
+SELECT count(*) FROM generate_series(now() - interval '2 hours', now(), '1 hour')
+SET TIME ZONE 'UTC'; SELECT * FROM generate_series(timestamp '2024-01-01', timestamp '2024-01-02', interval '12 hours') t
+SELECT id, count(*) OVER (ORDER BY at RANGE BETWEEN interval '1 day' PRECEDING AND CURRENT ROW), count(*) OVER w FROM visits WINDOW w AS (ORDER BY day RANGE BETWEEN '1 month' PRECEDING AND CAST('2 days' AS interval) FOLLOWING)

@@ -36,11 +36,11 @@ pub use text::TextFormatter;
 pub use totals::is_total;
 #[doc(hidden)]
 pub use {
-    cast::{cast_in_zone, shown_in_zone},
+    cast::{cast_in_zone, is_cast, shown_in_zone},
     disguise::{is_disguised, is_enum, is_json},
     json::JsonFormatter,
     library::{is_built_in, parameter_type, quote_identifier},
-    operators::{NARROWING_OPERATOR, WHOLE_ROW_OPERATOR},
+    operators::{FALLBACK_OPERATOR, NARROWING_OPERATOR, WHOLE_ROW_OPERATOR},
     text::split_list,
     time::Zone,
     time::interval_input::canonical_interval,

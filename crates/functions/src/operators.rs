@@ -17,6 +17,8 @@ use crate::{SqlState, SqlType, library};
 /// Follows a name that may be that of a table, and then stands for its whole row.
 pub const WHOLE_ROW_OPERATOR: &str = "$row";
 
+/// Stands between a name and what it means if no column has it.
+pub const FALLBACK_OPERATOR: &str = "$else";
 /// Follows a whole number, and makes it an `integer` if it fits one.
 pub const NARROWING_OPERATOR: &str = "$integer";
 
@@ -57,6 +59,14 @@ pub(crate) fn plan(
     match &op {
         Custom(name) if name == WHOLE_ROW_OPERATOR => {
             return Ok(PlannerResult::Planned(whole_row(left, schema)));
+        }
+        Custom(name) if name == FALLBACK_OPERATOR => {
+            let is_unknown = matches!(&left, Expr::Column(column) if !schema.has_column(column));
+            return Ok(PlannerResult::Planned(if is_unknown {
+                right
+            } else {
+                left
+            }));
         }
         Custom(name) if name == NARROWING_OPERATOR => {
             narrow_results(&mut left);

@@ -31,6 +31,15 @@ impl TableFunctionImpl for WidenIntegers {
             Expr::Literal(ScalarValue::Int16(value), _) => {
                 lit(ScalarValue::Int64(value.map(i64::from)))
             }
+            // It takes timestamps only in nanoseconds.
+            Expr::Literal(ScalarValue::TimestampMicrosecond(Some(micros), zone), _)
+                if micros.checked_mul(1000).is_some() =>
+            {
+                lit(ScalarValue::TimestampNanosecond(
+                    Some(micros * 1000),
+                    zone.clone(),
+                ))
+            }
             other => other.clone(),
         };
         let arguments: Vec<Expr> = args.exprs().iter().map(widen).collect();

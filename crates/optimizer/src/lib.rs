@@ -69,7 +69,9 @@ pub mod internal {
     pub use crate::aggregate::{FirstStage, StageCall};
     pub use crate::bloom::{KeyFilter, KeyFilterInput, Trial};
     pub use crate::corrections::with_corrections;
-    pub use crate::decorrelate::{Decorrelate, outer_references, with_volatile_queries_kept};
+    pub use crate::decorrelate::{
+        Decorrelate, outer_references, with_input_kept, with_volatile_queries_kept,
+    };
     pub use crate::estimate::Estimator;
     pub use crate::exprs::as_column;
     pub use crate::join::{Equality, JoinParts};

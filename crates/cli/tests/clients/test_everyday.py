@@ -91,6 +91,27 @@ def test_advisory_locks_last_as_long_as_they_say(db, connect):
     wait_until(lambda: is_free(db, "0, 7"), "the end of the session")
 
 
+def test_an_advisory_lock_is_taken_though_its_value_is_not_read(db, connect):
+    holder = connect()
+    holder.execute("WITH l AS (SELECT pg_advisory_lock(11)) SELECT 1 FROM l")
+    holder.execute("SELECT count(*) FROM (SELECT * FROM (SELECT pg_try_advisory_lock(12)) a) b")
+    assert not is_free(db, "11") and not is_free(db, "12")
+
+
+@pytest.mark.plait_only
+def test_a_condition_cannot_lock_rows_that_a_limit_leaves_out(db):
+    with pytest.raises(psycopg.errors.FeatureNotSupported, match="SKIP LOCKED"):
+        db.execute("SELECT n FROM generate_series(1, 5) n WHERE pg_try_advisory_lock(n) LIMIT 1")
+
+
+@pytest.mark.plait_only
+def test_a_label_in_a_views_array_is_not_renamed(db):
+    db.execute("CREATE TYPE mood AS ENUM ('glad'); CREATE TABLE t (m mood)")
+    db.execute("CREATE VIEW v AS SELECT * FROM t WHERE m = ANY('{glad}')")
+    with pytest.raises(psycopg.errors.DependentObjectsStillExist):
+        db.execute("ALTER TYPE mood RENAME VALUE 'glad' TO 'merry'")
+
+
 def test_a_wait_for_an_advisory_lock_ends_by_its_release_or_a_timeout(connect):
     holder, waiter = connect(), connect()
     holder.execute("SELECT pg_advisory_lock(7)")

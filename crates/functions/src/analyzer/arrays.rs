@@ -7,6 +7,7 @@ use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, lit};
 
 use super::unify::unify_with_items;
 use crate::library;
+use crate::planner::type_quoted;
 
 /// In a condition NULL is as good as false. `array_has` alone then does, which indexes can serve.
 pub(super) fn simplify_conditions(condition: &mut Expr) {
@@ -36,6 +37,21 @@ pub(super) fn equals_any(mut item: Expr, mut list: Expr, schema: &DFSchema) -> R
     Ok(array_has(list.clone(), item)
         .or(unknown.and(of_list("has_null_item")))
         .and(of_list("cardinality").gt(lit(0))))
+}
+
+/// Gives a quoted literal the type of the items of the array beside it.
+pub(super) fn type_added_item(arguments: &mut [Expr], schema: &DFSchema) {
+    let items = arguments
+        .iter()
+        .find_map(|argument| match argument.get_type(schema) {
+            Ok(DataType::List(item)) => Some(item),
+            _ => None,
+        });
+    if let Some(item) = items {
+        for argument in arguments {
+            *argument = type_quoted(std::mem::take(argument), item.data_type());
+        }
+    }
 }
 
 pub(super) fn order_nulls_last(comparison: &mut BinaryExpr, schema: &DFSchema) -> Result<()> {

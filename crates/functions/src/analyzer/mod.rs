@@ -185,6 +185,9 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                     .data);
             }
         }
+        Expr::ScalarFunction(call) if ["array_append", "array_prepend"].contains(&call.name()) => {
+            arrays::type_added_item(&mut call.args, schema)
+        }
         Expr::ScalarFunction(call) if call.name() == "array_has" => {
             if let [list, item] = &mut call.args[..] {
                 unify_with_items(list, item, schema)?;
@@ -229,6 +232,12 @@ fn rewrite(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
             }
         }
         Expr::WindowFunction(call) => {
+            if let ("lag" | "lead", [value, _, default]) =
+                (call.fun.name(), &mut call.params.args[..])
+            {
+                *default =
+                    crate::planner::type_quoted(std::mem::take(default), &value.get_type(schema)?);
+            }
             // A sort would part -0 from 0.
             let params = &mut call.params;
             let order = params.order_by.iter_mut().map(|key| &mut key.expr);

@@ -155,7 +155,7 @@ pub(super) fn unify_with_subquery(
     Ok(())
 }
 
-/// The type for a mix that DataFusion would make decimal, or convert without the session's zone.
+/// The type for a mix that DataFusion would refuse, make decimal, or convert without the session's zone.
 fn misjudged_common_type(types: &[DataType]) -> Option<SqlType> {
     let instant = SqlType::TimestampTz(MICROSECOND_DIGITS);
     let is_local = |data_type: &DataType| {
@@ -164,6 +164,15 @@ fn misjudged_common_type(types: &[DataType]) -> Option<SqlType> {
             DataType::Date32 | DataType::Timestamp(TimeUnit::Microsecond, None)
         )
     };
+    let reads_quotes =
+        |data_type: &&DataType| data_type.is_nested() || **data_type == SqlType::Uuid.arrow();
+    if let Some(model) = types
+        .iter()
+        .find(reads_quotes)
+        .filter(|_| types.contains(&DataType::Utf8))
+    {
+        return SqlType::for_arrow(model).ok();
+    }
     match mixes_float_and_decimal(types) {
         true => Some(SqlType::Double),
         false => Some(instant)

@@ -132,6 +132,10 @@ fn resolve_pair(operation: Operation, left: DataType, right: DataType) -> Result
     let (whole, scale) = match operation {
         Operation::Multiply => (first.whole + second.whole, first.scale + second.scale),
         Operation::Divide => (first.whole + second.scale, finer.max(QUOTIENT_SCALE.into())),
+        // Only the full type is written without padding.
+        Operation::Remainder if finer == i16::from(NUMERIC_SCALE) => {
+            (first.whole.max(second.whole), finer)
+        }
         Operation::Remainder => (first.whole.min(second.whole), finer),
         _ => (first.whole.max(second.whole) + 1, finer),
     };

@@ -29,6 +29,11 @@ pub(crate) fn functions() -> [Arc<ScalarUDF>; 2] {
     [ASSIGN.clone(), EXPLICIT.clone()]
 }
 
+/// Whether it is one of the two functions that convert values.
+pub fn is_cast(function: &ScalarUDF) -> bool {
+    function.inner().downcast_ref::<CastFunction>().is_some()
+}
+
 /// `value`, converted as storing it in a column of type `target` converts it.
 pub fn assign_expr(value: Expr, target: &SqlType) -> Expr {
     ASSIGN.call(vec![value, lit(target.to_string())])

@@ -17,7 +17,7 @@ use datafusion::arrow::datatypes::{
     IntervalUnit, Time64MicrosecondType, TimeUnit, TimestampMicrosecondType,
 };
 
-pub use function::{ASSIGN_FUNCTION, assign_expr};
+pub use function::{ASSIGN_FUNCTION, assign_expr, is_cast};
 pub(crate) use function::{cast_expr, functions};
 pub(crate) use numbers::{decimal_overflow, with_one_nan};
 

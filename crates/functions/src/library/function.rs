@@ -166,6 +166,19 @@ impl LibraryFunction {
             .iter()
             .find(is_special)
             .filter(|_| UNIFYING_FUNCTIONS.contains(&self.name));
+        let item = args
+            .arg_fields
+            .iter()
+            .find_map(|field| match field.data_type() {
+                DataType::List(item)
+                    if matches!(built_in.name(), "array_append" | "array_prepend") =>
+                {
+                    Some(item)
+                }
+                _ => None,
+            });
+        let model = model
+            .or(item.filter(|item| !item.data_type().is_null() && !item.data_type().is_string()));
         let typed = |field: &FieldRef| match model {
             // The analyzer will write these as text.
             _ if CONCATENATING_FUNCTIONS.contains(&self.name) => {

@@ -7,6 +7,7 @@ mod arrays;
 mod bytes;
 mod date_parts;
 mod function;
+mod hash;
 mod integers;
 mod items;
 mod json;
@@ -54,14 +55,16 @@ fn names_of(function: &ScalarUDF) -> impl Iterator<Item = &str> {
 }
 
 static FUNCTIONS: LazyLock<BTreeMap<&'static str, Arc<ScalarUDF>>> = LazyLock::new(|| {
-    let mut overloads: BTreeMap<_, Vec<_>> = ["coalesce", "nullif"]
-        .into_iter()
-        .chain(CONCATENATING_FUNCTIONS)
-        .map(|name| (name, Vec::new()))
-        .collect();
+    let mut overloads: BTreeMap<_, Vec<_>> =
+        ["array_append", "array_prepend", "coalesce", "nullif"]
+            .into_iter()
+            .chain(CONCATENATING_FUNCTIONS)
+            .map(|name| (name, Vec::new()))
+            .collect();
     for overload in [
         arrays::all(),
         bytes::all(),
+        hash::all(),
         integers::all(),
         items::all(),
         json::all(),

@@ -19,7 +19,7 @@ use crate::time::{
 use crate::{Error, SqlState};
 
 /// The most items of a series that is made as one array.
-const MOST_ITEMS: usize = 50_000_000;
+const MOST_ITEMS: usize = 10_000_000;
 
 /// The argument at `moment` after a span.
 fn shifted(row: &Row, moment: usize, span: Span) -> Outcome {

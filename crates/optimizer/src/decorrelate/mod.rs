@@ -35,7 +35,7 @@ use plans::{
     column, columns_of, conditions_of, filter, join, map_first_input, named_as, project, union,
     values_as_union,
 };
-pub use repeatable::with_volatile_queries_kept;
+pub use repeatable::{with_input_kept, with_volatile_queries_kept};
 
 /// An analyzer rule that turns subqueries and lateral joins into plain joins.
 #[derive(Debug)]

@@ -4,6 +4,7 @@
 //! rows are computed once and kept.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, not_impl_err};
@@ -56,6 +57,27 @@ fn kept_as(plan: LogicalPlan, name: &str) -> Result<LogicalPlan> {
     project(kept, named_as(columns, &schema))
 }
 
+/// A view is planned by itself, and its names must differ from those of the query that reads it.
+fn fresh_name() -> String {
+    static COUNT: AtomicU64 = AtomicU64::new(0);
+    format!("__with{}", COUNT.fetch_add(1, Ordering::Relaxed))
+}
+
+/// Computes all rows and columns of a derived table, whichever are read.
+pub fn with_input_kept(derived: LogicalPlan) -> Result<LogicalPlan> {
+    if derived
+        .inputs()
+        .iter()
+        .flat_map(|input| input.inputs())
+        .any(is_marked_once)
+    {
+        return Ok(derived);
+    }
+    Ok(derived
+        .map_children(|input| kept_as(input, &fresh_name()).map(Transformed::yes))?
+        .data)
+}
+
 /// DataFusion copies a WITH query into each of its uses, which would each call a volatile function
 /// anew. `queries` are their names. A lone use outside any subquery stays as it is, and streams.
 pub fn with_volatile_queries_kept(plan: LogicalPlan, queries: &[String]) -> Result<LogicalPlan> {
@@ -77,6 +99,7 @@ pub fn with_volatile_queries_kept(plan: LogicalPlan, queries: &[String]) -> Resu
         return Ok(plan);
     }
     plan.apply(|node| note(node, &mut direct_uses))?;
+    let name = fresh_name();
     let kept = plan.transform_down_with_subqueries(|node| {
         let Some(first) = uses.iter().position(|used| *used == node) else {
             return Ok(Transformed::no(node));
@@ -85,7 +108,7 @@ pub fn with_volatile_queries_kept(plan: LogicalPlan, queries: &[String]) -> Resu
             return Ok(Transformed::no(node));
         }
         // Its own input has the mark, so that the walk goes on beneath and meets this node no more.
-        node.map_children(|input| kept_as(input, &format!("__with{first}")).map(Transformed::yes))
+        node.map_children(|input| kept_as(input, &format!("{name}_{first}")).map(Transformed::yes))
     })?;
     Ok(kept.data)
 }

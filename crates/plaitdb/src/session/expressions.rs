@@ -38,6 +38,18 @@ pub(crate) fn analyzed(
     if exprs.is_empty() {
         return Ok(exprs);
     }
+    Ok(analyzed_plan(state, schema, exprs)?
+        .expressions()
+        .into_iter()
+        .map(|expr| expr.unalias_nested().data)
+        .collect())
+}
+
+pub(crate) fn analyzed_plan(
+    state: &SessionState,
+    schema: &DFSchemaRef,
+    exprs: Vec<Expr>,
+) -> Result<LogicalPlan> {
     let rows = LogicalPlan::EmptyRelation(EmptyRelation {
         produce_one_row: true,
         schema: schema.clone(),
@@ -47,14 +59,9 @@ pub(crate) fn analyzed(
         .enumerate()
         .map(|(position, expr)| expr.unalias().alias(position.to_string()));
     let plan = LogicalPlan::Projection(Projection::try_new(named.collect(), Arc::new(rows))?);
-    let plan = state
+    Ok(state
         .analyzer()
-        .execute_and_check(plan, state.config_options(), |_, _| {})?;
-    Ok(plan
-        .expressions()
-        .into_iter()
-        .map(|expr| expr.unalias_nested().data)
-        .collect())
+        .execute_and_check(plan, state.config_options(), |_, _| {})?)
 }
 
 pub(crate) fn simplified(state: &SessionState, schema: &DFSchemaRef, expr: Expr) -> Result<Expr> {

@@ -8,6 +8,7 @@ mod cluster;
 mod constraints;
 pub(crate) mod expressions;
 mod information;
+mod instants;
 mod padding;
 mod plain_ddl;
 mod plain_statements;
@@ -17,6 +18,7 @@ mod schema;
 mod sequences;
 mod session_tables;
 pub(crate) mod settings;
+mod side_effects;
 mod spill;
 mod system;
 mod views;
@@ -43,6 +45,7 @@ use plaitdb_tables::{AmbiguousFilterGuard, DEFAULT_SCHEMA, RowChanges, UseBlends
 
 pub(crate) use binding::{Binding, SEARCH_PATH, resolve};
 use catalog::PlaitCatalog;
+pub(crate) use instants::with_offsets;
 use plain_statements::PlainStatements;
 pub(crate) use sequences::{NEXT_VALUE, sequence_named};
 pub(crate) use session_tables::SessionTables;
@@ -187,7 +190,7 @@ pub(crate) async fn plan_statement(
     while let Statement::Explain(explain) = planned {
         planned = &mut explain.statement;
     }
-    let mut resolved = Default::default();
+    let (mut resolved, mut has_effects) = (Default::default(), false);
     if let Statement::Statement(planned) = planned {
         binding.spell_out_casts(planned)?;
         sql::name_inner_outputs(planned)?;
@@ -199,6 +202,10 @@ pub(crate) async fn plan_statement(
                 "ONLY on a table of attached servers",
             )?;
         }
+        has_effects = mentions
+            .functions
+            .iter()
+            .any(|name| side_effects::has_effect(name));
         // Each statement copies its state, which is cheaper without these.
         for name in mentions.functions {
             if let Some(function) = postgres::function(binding, &name, &state) {
@@ -208,10 +215,11 @@ pub(crate) async fn plan_statement(
         sql::spell_out_shared_columns(planned, &state).await?;
         resolved = sql::resolve_scopes(planned, &state)?;
     }
-    let plan = state.statement_to_plan(statement).await?;
-    Ok(count_duplicates(padding::mind_padding(
-        resolved.finish(plan)?,
-    )?)?)
+    let mut plan = resolved.finish(state.statement_to_plan(statement).await?)?;
+    if has_effects {
+        plan = side_effects::mind_effects(plan)?;
+    }
+    Ok(count_duplicates(padding::mind_padding(plan)?)?)
 }
 
 pub(crate) fn attach(database: &Database, context: &SessionContext, name: &str) -> Result<()> {

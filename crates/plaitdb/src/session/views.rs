@@ -21,7 +21,9 @@ use plaitdb_tables::{
 
 use super::catalog::PlaitCatalog;
 use super::schema::stored_provider;
-use super::{Binding, CATALOG_NAME, SEARCH_PATH, plan_statement, postgres, resolve, sequences};
+use super::{
+    Binding, CATALOG_NAME, SEARCH_PATH, plan_statement, postgres, resolve, sequences, with_offsets,
+};
 use crate::statements::declared_type;
 use crate::{SqlState, sql};
 
@@ -150,7 +152,7 @@ pub(crate) async fn view_definition(
     }
     Ok(ViewDefinition {
         name,
-        query: text,
+        query: with_offsets(&text, binding.session.settings().time_zone, || Ok(plan))?,
         columns,
         reads,
     })

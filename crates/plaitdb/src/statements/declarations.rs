@@ -15,8 +15,8 @@ use plaitdb_tables::{
 use plaitdb_tables::{ComputedKey, RowExpression};
 
 use super::Planner;
-use crate::session::expressions::{constants, plan_expr};
-use crate::session::{NEXT_VALUE, sequence_named};
+use crate::session::expressions::{analyzed_plan, constants, plan_expr};
+use crate::session::{NEXT_VALUE, sequence_named, with_offsets};
 use crate::sql::{
     has_subquery, identifiers, identity_options, parse_expr, placed, reference, refuse_if,
     unsupported, without_qualifier,
@@ -300,11 +300,22 @@ impl Planner<'_> {
         }
         let names = columns.iter().map(|column| column.name.clone()).zip(0..);
         Ok(RowExpression {
-            text,
+            text: self.with_offsets(&text, schema, &planned)?,
             columns: names
                 .filter(|(name, _)| used.iter().any(|column| column.name == *name))
                 .collect(),
         })
+    }
+
+    fn with_offsets(&self, text: &str, schema: DFSchema, planned: &Expr) -> Result<String> {
+        let plan = || {
+            analyzed_plan(
+                self.binding.database.template(),
+                &schema.into(),
+                vec![planned.clone()],
+            )
+        };
+        with_offsets(text, self.binding.session.settings().time_zone, plan)
     }
 
     fn foreign_rule(
@@ -336,8 +347,8 @@ impl Planner<'_> {
         })
     }
 
-    /// Gives the sequences in a column's default their full names. Returns its value, so that a bad
-    /// one fails now and not on every INSERT, or `None` if it differs from row to row.
+    /// Gives the sequences in a column's default their full names, and its instants an offset. Returns its
+    /// value, so that a bad one fails now and not on every INSERT, or `None` if it differs from row to row.
     pub(super) fn bind_default(
         &self,
         column: &mut ColumnDefinition,
@@ -364,6 +375,9 @@ impl Planner<'_> {
                 }
                 Ok(TreeNodeRecursion::Continue)
             })?;
+            if let Some(text) = &mut column.default {
+                *text = self.with_offsets(text, DFSchema::empty(), &default)?;
+            }
             if default.is_volatile() {
                 Ok(None)
             } else {

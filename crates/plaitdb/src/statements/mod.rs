@@ -364,7 +364,8 @@ fn leading_words(statement: &ast::Statement) -> String {
     let text = statement.to_string();
     let mut words = text.split_whitespace();
     let first = words.next().into_iter();
-    let is_keyword = |word: &&str| word.bytes().all(|byte| byte.is_ascii_uppercase());
+    let is_keyword =
+        |word: &&str| *word != "IF" && word.bytes().all(|byte| byte.is_ascii_uppercase());
     let setting = matches!(statement, ast::Statement::Set(_));
     let rest = words
         .enumerate()

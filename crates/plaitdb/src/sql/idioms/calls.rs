@@ -86,6 +86,13 @@ pub(super) fn respelled(call: &Function) -> Result<Option<Expr>> {
                 &arguments,
                 None,
             )?,
+            ("date", [_], []) => fill("CAST(__part0 AS date)", &arguments, None)?,
+            ("enum_first", [_], []) => fill("(enum_range(__part0))[1]", &arguments, None)?,
+            ("enum_last", [_], []) => fill(
+                "(enum_range(__part0))[cardinality(enum_range(__part0))]",
+                &arguments,
+                None,
+            )?,
             ("mod", [_, _], []) => fill("(__part0 % __part1)", &arguments, None)?,
             ("age", [_], []) => fill(
                 "age(CAST(current_date AS timestamp), CAST(__part0 AS timestamp))",

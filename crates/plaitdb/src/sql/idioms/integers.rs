@@ -45,6 +45,15 @@ fn may_be_whole(expr: &Expr) -> bool {
     }
 }
 
+pub(super) fn is_arithmetic(expr: &Expr) -> bool {
+    may_be_whole(expr)
+        || match expr {
+            Expr::Nested(inner) => is_arithmetic(inner),
+            Expr::BinaryOp { left, right, .. } => is_arithmetic(left) && is_arithmetic(right),
+            _ => false,
+        }
+}
+
 fn narrow(expr: &mut Expr) {
     if may_be_whole(expr) {
         *expr = marked(expr.clone(), NARROWING_OPERATOR);
@@ -100,11 +109,14 @@ pub(super) fn narrow_values(query: &mut ast::Query) {
     let mut branches = vec![query.body.as_mut()];
     while let Some(branch) = branches.pop() {
         match branch {
-            SetExpr::Values(values) => values
-                .rows
-                .iter_mut()
-                .flat_map(|row| &mut row.content)
-                .for_each(narrow),
+            SetExpr::Values(values) => {
+                super::literals::share_casts(values);
+                values
+                    .rows
+                    .iter_mut()
+                    .flat_map(|row| &mut row.content)
+                    .for_each(narrow)
+            }
             SetExpr::SetOperation { left, right, .. } => {
                 branches.extend([left.as_mut(), right.as_mut()])
             }

@@ -1,7 +1,9 @@
 //! Respells the everyday syntax of PostgreSQL that DataFusion's planner lacks or reads otherwise.
 
 mod calls;
+mod elements;
 mod integers;
+mod literals;
 mod operators;
 mod sets;
 
@@ -13,6 +15,13 @@ use crate::{Result, SqlState};
 pub(crate) fn respell_idioms(syntax: &mut impl VisitMut) -> Result<()> {
     walk(syntax, &mut |node| match node {
         Node::Expr(expr) => {
+            if let Expr::Function(ast::Function {
+                over: Some(ast::WindowType::WindowSpec(window)),
+                ..
+            }) = expr
+            {
+                literals::respell_offsets(window)?;
+            }
             let respelled = match &*expr {
                 Expr::Function(call) => calls::respelled(call)?,
                 other => operators::respelled(other)?,
@@ -25,10 +34,17 @@ pub(crate) fn respell_idioms(syntax: &mut impl VisitMut) -> Result<()> {
         }
         Node::Table(table) => sets::respell_table(table),
         Node::Select(select) => {
+            for ast::NamedWindowDefinition(_, window) in &mut select.named_window {
+                if let ast::NamedWindowExpr::WindowSpec(window) = window {
+                    literals::respell_offsets(window)?;
+                }
+            }
+            elements::resolve_in_select(select)?;
             integers::narrow_outputs(select);
             sets::expand_outputs(select)
         }
         Node::Query(query) => {
+            elements::resolve_in_order(query)?;
             integers::narrow_values(query);
             fetch_as_limit(query)
         }

@@ -11,7 +11,7 @@ use crate::{Result, SqlState};
 
 const MOST_ITEMS_SPELLED: usize = 1000;
 
-fn quoted_text(expr: &Expr) -> Option<&str> {
+pub(super) fn quoted_text(expr: &Expr) -> Option<&str> {
     match expr {
         Expr::Value(ast::ValueWithSpan {
             value: Value::SingleQuotedString(text),
@@ -21,7 +21,7 @@ fn quoted_text(expr: &Expr) -> Option<&str> {
     }
 }
 
-fn quoted(text: Option<String>) -> Expr {
+pub(super) fn quoted(text: Option<String>) -> Expr {
     Expr::value(text.map_or(Value::Null, Value::SingleQuotedString))
 }
 

@@ -6,6 +6,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 
 use super::built_in_name;
+use super::integers::is_arithmetic;
 use crate::Result;
 use crate::sql::names::{column_alias, table_alias};
 use crate::sql::refuse_if;
@@ -116,8 +117,12 @@ pub(super) fn respell_table(table: &mut TableFactor) -> Result<()> {
             ) else {
                 return refuse_if(*with_ordinality, &format!("WITH ORDINALITY on {function}"));
             };
-            // DataFusion's own streams its rows.
-            if function == "generate_series" && !with_ordinality {
+            // DataFusion's own streams its rows, but knows neither microseconds nor the session's zone.
+            let is_of_numbers = match &arguments[..] {
+                [start, _, step] => is_arithmetic(start) && is_arithmetic(step),
+                _ => true,
+            };
+            if function == "generate_series" && is_of_numbers && !with_ordinality {
                 return Ok(());
             }
             let parts = Vec::from_iter((0..arguments.len()).map(part)).join(", ");
