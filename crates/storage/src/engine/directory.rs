@@ -23,6 +23,8 @@ pub(super) fn lock_or_create(disk: &dyn Disk) -> Result<(Box<dyn Send + Sync>, V
     let lock = disk.lock()?;
     let names = disk.list()?;
     if holds_database(disk, &names)? {
+        // A killed process may have left names unsynced, and a power cut could keep later ones without them.
+        disk.sync_directory()?;
         return Ok((lock, names));
     }
     create(disk, &names)?;

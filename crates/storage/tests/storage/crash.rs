@@ -117,6 +117,28 @@ fn acknowledged_transactions_survive_power_loss() {
 }
 
 #[test]
+fn a_database_opens_after_a_kill_in_its_creation_and_then_a_power_cut() {
+    for_seeds(0..2500, |seed| {
+        let disk = FaultyDisk::new(seed);
+        let write_until = |operations| {
+            disk.cut_power_after(operations);
+            let store = open(&disk, tiny_options());
+            let _ = store.as_ref().map(|store| {
+                let mut transaction = store.begin();
+                transaction.put_catalog_entry(b"key", b"value")?;
+                transaction.commit().map(drop)
+            });
+            disk.cut_power();
+        };
+        write_until(seed % 25);
+        disk.restart_process();
+        write_until(seed / 25 % 10);
+        disk.restart();
+        open(&disk, tiny_options()).unwrap();
+    });
+}
+
+#[test]
 fn the_same_test_fails_when_the_log_is_not_synced() {
     let problem = |seed| {
         let disk = FaultyDisk::new(seed);
