@@ -8,6 +8,7 @@ use super::SYSTEM_FILE;
 use super::control::{self, CONTROL_FILE, Control};
 use super::files::file_name;
 use crate::disk::{Disk, LOCK_FILE};
+use crate::log::is_log_file;
 use crate::pool::{DOUBLE_WRITE_FILE, create_double_write_file};
 use crate::tree::write_empty_tree;
 use crate::{Error, FileId, FileKind, Result};
@@ -23,8 +24,11 @@ pub(super) fn lock_or_create(disk: &dyn Disk) -> Result<(Box<dyn Send + Sync>, V
     let lock = disk.lock()?;
     let names = disk.list()?;
     if holds_database(disk, &names)? {
-        // A killed process may have left names unsynced, and a power cut could keep later ones without them.
-        disk.sync_directory()?;
+        // A creator that was killed may have left the control file's name unsynced, and a power cut
+        // could keep later names without it. Whoever has made a log has been past this point.
+        if !names.iter().any(|name| is_log_file(name)) {
+            disk.sync_directory()?;
+        }
         return Ok((lock, names));
     }
     create(disk, &names)?;

@@ -359,6 +359,10 @@ pub(crate) fn is_unfinished_log(name: &str) -> bool {
     name == UNFINISHED
 }
 
+pub(crate) fn is_log_file(name: &str) -> bool {
+    LogFile::parse(name).is_some()
+}
+
 fn total(files: &[Arc<LogFile>]) -> u64 {
     files.iter().map(|file| file.length()).sum()
 }

@@ -22,7 +22,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use foldhash::HashMap;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-pub(crate) use files::is_unfinished_log;
+pub(crate) use files::{is_log_file, is_unfinished_log};
 pub(crate) use journal::{Journal, JournalMark};
 pub(crate) use reader::LogReader;
 pub(crate) use record::{Action, Record, Undo};
