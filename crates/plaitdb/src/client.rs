@@ -57,7 +57,7 @@ impl Client {
                 .enter(&binding.session, &login, monitor.clone()),
             monitor,
             cursors: Cursors::default(),
-            apart: Apart(login.query_runtime),
+            apart: Apart::new(login.query_runtime),
             warnings: login.takes_warnings.then(Mutex::default),
             shapes: Shapes::default(),
             named: Mutex::default(),
