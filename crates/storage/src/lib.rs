@@ -1,4 +1,6 @@
 //! Plait's storage engine. It knows Arrow arrays but no SQL.
+//!
+//! This crate is for Plait's own use, and may change in any release.
 
 // Shared vocabulary.
 mod cache;

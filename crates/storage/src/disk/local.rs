@@ -280,4 +280,22 @@ impl DiskFile for LocalFile {
     fn sync(&self) -> Result<()> {
         self.run("sync", |file| self.inode.sync(file))
     }
+
+    /// Without a flag to wait, the call leaves any failure for the next sync to report.
+    #[cfg(target_os = "linux")]
+    #[allow(unsafe_code)]
+    fn start_sync(&self, offset: u64, bytes: usize) {
+        let _ = self.run("sync", |file| {
+            let descriptor = std::os::fd::AsRawFd::as_raw_fd(file);
+            // SAFETY: it takes only numbers, and the file stays open meanwhile.
+            Ok(unsafe {
+                libc::sync_file_range(
+                    descriptor,
+                    offset as _,
+                    bytes as _,
+                    libc::SYNC_FILE_RANGE_WRITE,
+                )
+            })
+        });
+    }
 }

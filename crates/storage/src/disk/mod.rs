@@ -73,6 +73,9 @@ pub trait DiskFile: Debug + Send + Sync {
 
     /// Makes earlier writes durable.
     fn sync(&self) -> Result<()>;
+
+    /// A hint that these bytes will be synced, so that the disk can start on them. It promises nothing.
+    fn start_sync(&self, _offset: u64, _bytes: usize) {}
 }
 
 fn ends_early(path: &Path, offset: u64) -> Error {

@@ -54,6 +54,9 @@ impl Txn {
 
     /// `false`, and no change, if the key exists.
     pub(crate) fn insert(&mut self, tree: &Tree, key: &[u8], value: &[u8]) -> Result<bool> {
+        if self.changing(tree, |journal| tree.append(journal, key, value))? {
+            return Ok(true);
+        }
         let outcome = self.write(tree, key, Request::Insert(value), &mut |_| {})?;
         Ok(!matches!(outcome, Outcome::Refused))
     }
@@ -223,11 +226,19 @@ impl Txn {
         request: Request,
         observer: &mut Observer,
     ) -> Result<Outcome> {
+        self.changing(tree, |journal| tree.write(journal, key, request, observer))
+    }
+
+    fn changing<T>(
+        &mut self,
+        tree: &Tree,
+        change: impl FnOnce(&mut Journal) -> Result<T>,
+    ) -> Result<T> {
         if let Err(index) = self.trees.binary_search_by_key(&tree.id(), Tree::id) {
             self.trees.insert(index, tree.clone());
         }
         let before = self.journal.undo_next;
-        let outcome = tree.write(&mut self.journal, key, request, observer);
+        let outcome = change(&mut self.journal);
         self.broken |= outcome.is_err() && self.journal.undo_next != before;
         outcome
     }

@@ -233,6 +233,13 @@ impl LogFiles {
         })
     }
 
+    pub(super) fn start_sync(&self, start: u64, bytes: usize) -> Result<()> {
+        self.each_part(start, bytes, |file, offset, part| {
+            file.start_sync(offset, part.len());
+            Ok(())
+        })
+    }
+
     pub(super) fn sync(&self, sectors: Range<u64>) -> Result<()> {
         let bytes = (sectors.end - sectors.start) as usize * SECTOR_BYTES;
         self.each_part(sectors.start, bytes, |file, _, _| file.sync())

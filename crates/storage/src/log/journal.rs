@@ -107,6 +107,36 @@ impl Journal {
             let start = self.log.state.lock().buffer_start;
             self.log.flush(start + 1, false)?;
         }
+        let (needed, urgency) = self.encode(action, file, edits);
+        if needed > self.reserved_bytes {
+            let mut more = needed - self.reserved_bytes;
+            if !matches!(urgency, Urgency::Finishing) {
+                more += RESERVE_AHEAD_BYTES;
+            }
+            self.log.reserve(more, urgency)?;
+            self.reserved_bytes += more;
+        }
+        Ok(())
+    }
+
+    /// Like [`prepare`](Self::prepare) for a caller that holds a latch. False if it would have to wait.
+    pub(crate) fn prepare_at_once(
+        &mut self,
+        action: &Action,
+        file: FileId,
+        edits: &[(PageId, Edit)],
+    ) -> bool {
+        !self.should_write && self.encode(action, file, edits).0 <= self.reserved_bytes
+    }
+
+    /// Returns how much must be reserved before the record is appended.
+    #[inline]
+    fn encode(
+        &mut self,
+        action: &Action,
+        file: FileId,
+        edits: &[(PageId, Edit)],
+    ) -> (u64, Urgency) {
         let (txn, undo_next) = (self.txn, self.undo_next);
         record::encode(&mut self.prepared, txn, undo_next, action, file, edits);
         let mut needed = self.prepared.len() as u64;
@@ -123,15 +153,7 @@ impl Journal {
             needed += PAYLOAD + self.owed_bytes + ENDING_BYTES;
             urgency = Urgency::System;
         }
-        if needed > self.reserved_bytes {
-            let mut more = needed - self.reserved_bytes;
-            if !matches!(urgency, Urgency::Finishing) {
-                more += RESERVE_AHEAD_BYTES;
-            }
-            self.log.reserve(more, urgency)?;
-            self.reserved_bytes += more;
-        }
-        Ok(())
+        (needed, urgency)
     }
 
     /// Appends the record that was prepared for `action`.

@@ -311,6 +311,10 @@ impl Log {
             if sync {
                 self.health.vital(self.files.sync(synced..end))?;
                 self.counters.log_syncs.add(1);
+            } else {
+                // The disk works beside a large transaction, whose commit then has little to wait for.
+                self.health
+                    .vital(self.files.start_sync(start, sectors.len()))?;
             }
             Ok(())
         });

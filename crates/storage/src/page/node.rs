@@ -423,7 +423,7 @@ impl Page {
         self.u16_at(CELLS_AT).saturating_sub(slots_end)
     }
 
-    fn has_gap_for(&self, new: &Cell) -> bool {
+    pub(crate) fn has_gap_for(&self, new: &Cell) -> bool {
         new.suffix.starts_with(self.prefix()) && new.bytes(self.prefix().len()) <= self.gap()
     }
 

@@ -48,10 +48,10 @@ impl Transaction {
         row: RowId,
     ) -> Result<bool> {
         self.write(table, |writer, table, _| {
-            let tree = table.layout.index(index)?.tree();
+            let tree = table.tree(Some(index))?;
             writer
                 .txn
-                .insert(&tree, key, encode_row_id(row, &mut [0; 8]))
+                .insert(tree, key, encode_row_id(row, &mut [0; 8]))
         })
     }
 

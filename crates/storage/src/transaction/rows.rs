@@ -4,12 +4,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow_array::ArrayRef;
+use smallvec::SmallVec;
 
 use super::{Transaction, TreeWriter, begun};
 use crate::row::{RowEncoder, encode_values};
 use crate::table::{Heap, Layout, heap_key};
 use crate::tree::{Outcome, Request};
-use crate::{Datum, Error, LockMode, Result, RowId, TableId};
+use crate::{Datum, Error, LockMode, Result, RowId, TableId, Tree, TreeId};
 
 /// Rows that come one at a time take ids for this share of their number so far, up to a limit.
 /// So two large transactions do not interleave row by row, and few ids go unused.
@@ -22,9 +23,23 @@ pub(super) struct OpenTable {
     /// Taken and announced in this step, but not used yet.
     ids: Range<u64>,
     inserted: u64,
+    /// The heap file under `None`, and indexes, as each is first added to.
+    trees: SmallVec<[(Option<TreeId>, Tree); 2]>,
 }
 
 impl OpenTable {
+    pub(super) fn tree(&mut self, index: Option<TreeId>) -> Result<&Tree> {
+        let known = self.trees.iter().position(|(other, _)| *other == index);
+        if known.is_none() {
+            let tree = match index {
+                Some(index) => self.layout.index(index)?.tree(),
+                None => self.layout.heap.rows.tree(),
+            };
+            self.trees.push((index, tree));
+        }
+        Ok(&self.trees[known.unwrap_or(self.trees.len() - 1)].1)
+    }
+
     pub(super) fn forget_ids(&mut self) {
         (self.ids, self.inserted) = (0..0, 0);
     }
@@ -65,9 +80,9 @@ impl TreeWriter<'_> {
         }
     }
 
-    fn insert_row(&mut self, table: &OpenTable, id: u64, row: &[u8]) -> Result<()> {
-        let heap = table.layout.heap.rows.tree();
-        if self.txn.insert(&heap, &heap_key(id), row)? {
+    fn insert_row(&mut self, table: &mut OpenTable, id: u64, row: &[u8]) -> Result<()> {
+        let heap = table.tree(None)?;
+        if self.txn.insert(heap, &heap_key(id), row)? {
             return Ok(());
         }
         let detail = format!("row {id} exists before its id was given out");
@@ -92,6 +107,7 @@ impl Transaction {
                         layout,
                         ids: 0..0,
                         inserted: 0,
+                        trees: SmallVec::new(),
                     });
                     own.open.len() - 1
                 }

@@ -27,6 +27,8 @@ impl Tree {
 
     pub(super) fn read_chain(&self, chain: Chain) -> Result<Vec<u8>> {
         let mut value = Vec::new();
+        // Should the length be damaged or too great, the walk finds that out.
+        let _ = value.try_reserve_exact(chain.value_bytes as usize);
         self.walk_chain(chain, |_, content| {
             value.extend_from_slice(content);
             Ok(())

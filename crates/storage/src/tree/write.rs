@@ -10,8 +10,8 @@ use parking_lot::MutexGuard;
 use super::Tree;
 use super::holds::Holds;
 use crate::engine::SYSTEM_FILE;
-use crate::log::{Action, Journal, Record, Undo};
-use crate::page::{Edit, MAX_INLINE_BYTES, MAX_KEY_BYTES, Page, PageId, Value};
+use crate::log::{Action, Journal, Lsn, Record, Undo};
+use crate::page::{Cell, Edit, MAX_INLINE_BYTES, MAX_KEY_BYTES, Page, PageId, Value};
 use crate::pool::Frame;
 use crate::{Error, Result};
 
@@ -131,6 +131,44 @@ impl Tree {
         Ok(Outcome::Replaced(old))
     }
 
+    /// Adds a key after all others, if that takes no search, split or wait. Rising keys mostly
+    /// go this way, which latches their leaf once. Returns false if it has changed nothing.
+    pub(crate) fn append(&self, journal: &mut Journal, key: &[u8], value: &[u8]) -> Result<bool> {
+        if key.len() + value.len() > MAX_INLINE_BYTES || key.len() > MAX_KEY_BYTES {
+            return Ok(false);
+        }
+        self.make_room_in_pool()?;
+        let state = self.0.writer.lock();
+        let Some(leaf) = state.right_edge.as_ref().filter(|_| journal.has_changes()) else {
+            return Ok(false);
+        };
+        let (mut page, value) = (leaf.write(), Value::inline(value));
+        let (action, slot) = (Action::Change(Undo::Insertion), page.count());
+        let edit = Edit::Insert { slot, key, value };
+        let is_ready = page.ends_before(key)
+            && page.has_gap_for(&Cell::new(key, value))
+            && journal.prepare_at_once(&action, self.id(), &[(leaf.id, edit)]);
+        if is_ready {
+            let lsn = journal.append(&action)?;
+            self.apply(leaf, &mut page, edit, lsn)?;
+        }
+        Ok(is_ready)
+    }
+
+    fn apply(&self, frame: &Frame, page: &mut Page, edit: Edit, lsn: Lsn) -> Result<()> {
+        frame.mark_changed();
+        let mismatch = || {
+            self.0
+                .file
+                .damage(frame.id, "a logged edit does not fit the page")
+        };
+        let outcome = edit.apply(page).ok_or_else(mismatch);
+        self.core()
+            .health
+            .vital(outcome)
+            .map(|()| page.set_lsn(lsn))
+    }
+
     /// Takes back the change that `record` made. Needs no new page and no split.
     pub(crate) fn undo(&self, journal: &mut Journal, undo: Undo, record: &Record) -> Result<()> {
         let mut writer = self.writer(journal);
@@ -245,9 +283,7 @@ impl Writer<'_> {
             .prepare(action, self.tree.id(), &[(leaf.id, edit)])?;
         let mut page = leaf.write();
         let lsn = self.journal.append(action)?;
-        self.apply(leaf, &mut page, edit)?;
-        page.set_lsn(lsn);
-        Ok(())
+        self.tree.apply(leaf, &mut page, edit, lsn)
     }
 
     /// Logs and applies edits to distinct pages as one step, while no reader is in the tree.
@@ -272,17 +308,8 @@ impl Writer<'_> {
             if id.0 >= pages_before {
                 frame.mark_unwritten();
             }
-            self.apply(frame, page, *edit)?;
-            page.set_lsn(lsn);
+            tree.apply(frame, page, *edit, lsn)?;
         }
         Ok(())
-    }
-
-    fn apply(&self, frame: &Frame, page: &mut Page, edit: Edit) -> Result<()> {
-        frame.mark_changed();
-        let file = &self.tree.0.file;
-        let mismatch = || file.damage(frame.id, "a logged edit does not fit the page");
-        let outcome = edit.apply(page).ok_or_else(mismatch);
-        self.tree.core().health.vital(outcome)
     }
 }
