@@ -2,6 +2,8 @@
 //!
 //! DataFusion wraps on overflow, truncates when it casts, and reads `0.1` as a float. A session
 //! built with [`with_postgres_semantics`] rounds or refuses as PostgreSQL does instead.
+//!
+//! This crate is for Plait's own use, and may change in any release.
 
 mod analyzer;
 mod arithmetic;
@@ -13,6 +15,7 @@ mod library;
 mod operand;
 mod operators;
 mod planner;
+mod reveal;
 mod series;
 mod sql_type;
 mod text;
@@ -39,8 +42,9 @@ pub use {
     cast::{cast_in_zone, is_cast, shown_in_zone},
     disguise::{is_disguised, is_enum, is_json},
     json::JsonFormatter,
-    library::{is_built_in, parameter_type, quote_identifier},
+    library::{built_in_named, is_built_in, parameter_type, quote_identifier},
     operators::{FALLBACK_OPERATOR, NARROWING_OPERATOR, WHOLE_ROW_OPERATOR},
+    reveal::{revealed_batch, revealed_schema},
     text::split_list,
     time::Zone,
     time::interval_input::canonical_interval,

@@ -9,8 +9,8 @@ use datafusion::catalog::TableProvider;
 use futures::stream::BoxStream;
 pub use plaitdb_formats::Records;
 pub use plaitdb_functions::{
-    CastContext, JsonFormatter, SqlType, Zone, cast_array, cast_in_zone, is_enum, is_json,
-    normalize_identifier,
+    CastContext, JsonFormatter, SqlType, Zone, cast_array, cast_in_zone, is_built_in, is_enum,
+    is_json, normalize_identifier, revealed_batch, revealed_schema,
 };
 pub use plaitdb_storage::{Arbiter, Error as StorageError};
 pub use plaitdb_tables::{
@@ -32,7 +32,7 @@ pub use crate::session::postgres::{
     oid_of, quote_identifier, type_length, type_modifier, type_with_oid,
 };
 pub use crate::session::presence::Presence;
-pub use crate::session::settings::{REPORTED_SETTINGS, change_setting, setting};
+pub use crate::session::settings::{REPORTED_SETTINGS, change_setting, parse_time, setting};
 use crate::short::Shape;
 pub use crate::sql::{
     first_word, mentions_secret, number_placeholders, split_statements, tokens_of, without_literals,

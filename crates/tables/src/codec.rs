@@ -8,6 +8,7 @@ use std::sync::{Arc, Weak};
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::{DataFusionError, Result, not_impl_err, plan_datafusion_err};
 use datafusion::execution::TaskContext;
+use datafusion::logical_expr::ScalarUDF;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::{ExecutionPlan, replace_children_if_necessary};
@@ -18,6 +19,7 @@ use datafusion_proto::physical_plan::{
 use datafusion_proto::protobuf::{self, PhysicalExprNode, PhysicalPlanNode};
 use parking_lot::Mutex;
 use plaitdb_federation::RemoteScanExec;
+use plaitdb_functions::{built_in_named, is_built_in};
 use plaitdb_optimizer::internal::KeyFilterInput;
 use plaitdb_storage::{RowId, TableId};
 use prost::Message;
@@ -40,6 +42,7 @@ type Converter<'a> = &'a dyn PhysicalProtoConverterExtension;
 
 /// Begins a scan of attached servers. Any other node is a JSON object.
 const REMOTE_TAG: u8 = b'r';
+const BUILT_IN_TAG: u8 = b'd';
 
 /// Expressions, schemas and plans within it are protobuf messages.
 #[derive(Serialize, Deserialize)]
@@ -168,7 +171,28 @@ impl TableCodec {
     }
 }
 
+/// A name alone would stand for the library's function of that name, so DataFusion's own are marked.
+pub fn encode_function(function: &ScalarUDF, out: &mut Vec<u8>) {
+    out.extend(is_built_in(function).then_some(BUILT_IN_TAG));
+}
+
+pub fn decode_function(name: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
+    let built_in = built_in_named(name).filter(|_| bytes == [BUILT_IN_TAG]);
+    built_in.cloned().ok_or_else(|| {
+        plan_datafusion_err!("the serialized plan calls an unknown function, {name}")
+    })
+}
+
 impl PhysicalExtensionCodec for TableCodec {
+    fn try_encode_udf(&self, function: &ScalarUDF, out: &mut Vec<u8>) -> Result<()> {
+        encode_function(function, out);
+        Ok(())
+    }
+
+    fn try_decode_udf(&self, name: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
+        decode_function(name, bytes)
+    }
+
     fn try_encode(&self, node: Plan, out: &mut Vec<u8>, converter: Converter) -> Result<()> {
         if let Some(scan) = node.downcast_ref::<RemoteScanExec>() {
             out.push(REMOTE_TAG);

@@ -3,6 +3,8 @@
 //!
 //! A [`Session`] runs statements. Each attempt at one is a [`Statement`], which reads through
 //! scans and [`IndexCursor`]s and makes every change through a [`Writer`].
+//!
+//! This crate is for Plait's own use, and may change in any release.
 
 mod blend;
 mod catalog;
@@ -36,7 +38,7 @@ pub use catalog::{
     RowExpression, SYSTEM_SCHEMA, Securable, SequenceDefinition, SequenceOptions, TableDefinition,
     User, ViewDefinition, ViewSource,
 };
-pub use codec::TableCodec;
+pub use codec::{TableCodec, decode_function, encode_function};
 pub use control::{Progress, StatementControl};
 pub use define::{
     AccessChange, Adoption, Alteration, Commented, Constraint, ConstraintRule, Definition,

@@ -15,8 +15,9 @@ use datafusion_proto::bytes::{
 };
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use parking_lot::RwLock;
+use plaitdb::internal::is_built_in;
 use plaitdb_optimizer::PlanCodec;
-use plaitdb_tables::{Statement, TableCodec};
+use plaitdb_tables::{Statement, TableCodec, decode_function, encode_function};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -56,11 +57,8 @@ impl Functions {
     }
 
     pub(crate) fn has_scalar(&self, function: &ScalarUDF) -> bool {
-        self.has(
-            function.name(),
-            function,
-            self.built_in.scalar_functions().get(function.name()),
-        )
+        let registered = self.built_in.scalar_functions().get(function.name());
+        self.has(function.name(), function, registered) || is_built_in(function)
     }
 
     fn has<F: PartialEq>(&self, name: &str, function: &F, built_in: Option<&Arc<F>>) -> bool {
@@ -139,8 +137,13 @@ impl PhysicalExtensionCodec for Functions {
         not_impl_err!("receiving an unknown node")
     }
 
-    fn try_encode_udf(&self, function: &ScalarUDF, _: &mut Vec<u8>) -> Result<()> {
+    fn try_encode_udf(&self, function: &ScalarUDF, out: &mut Vec<u8>) -> Result<()> {
+        encode_function(function, out);
         require(function.name(), self.has_scalar(function))
+    }
+
+    fn try_decode_udf(&self, name: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
+        decode_function(name, bytes)
     }
 
     fn try_encode_udaf(&self, function: &AggregateUDF, _: &mut Vec<u8>) -> Result<()> {

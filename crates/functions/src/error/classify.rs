@@ -29,6 +29,7 @@ impl From<ParserError> for Error {
 
 impl Error {
     /// A failed system call, where `action` completes "could not …".
+    #[doc(hidden)]
     pub fn io(action: impl std::fmt::Display, error: &io::Error) -> Self {
         io_state(error).error(format!("could not {action}: {error}"))
     }

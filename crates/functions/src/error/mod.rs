@@ -137,6 +137,7 @@ impl SqlState {
     }
 
     /// An error of this kind, as the result of a function that DataFusion calls.
+    #[doc(hidden)]
     pub fn fail<T>(self, message: impl Into<String>) -> Result<T, DataFusionError> {
         Err(self.error(message).into())
     }
@@ -160,7 +161,8 @@ impl fmt::Display for SqlState {
     }
 }
 
-/// Why a statement failed. A statement that fails changes nothing.
+/// Why a statement failed. It has changed nothing, unless the connection or the disk failed
+/// during its commit.
 #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Error {
     sqlstate: SqlState,
@@ -226,6 +228,7 @@ impl Error {
     }
 
     /// Adds where the fault lies, such as a column or a line of a file, to the detail.
+    #[doc(hidden)]
     #[must_use]
     pub fn in_context(self, place: impl fmt::Display) -> Self {
         let detail = match &self.detail {

@@ -105,8 +105,12 @@ pub(crate) fn functions() -> impl Iterator<Item = Arc<ScalarUDF>> {
 }
 
 /// Whether it is DataFusion's own, which the analyzer may have put in the place of the library's.
-pub fn is_built_in(function: &Arc<ScalarUDF>) -> bool {
-    BUILT_IN.contains(function)
+pub fn is_built_in(function: &ScalarUDF) -> bool {
+    built_in_named(function.name()).is_some_and(|own| **own == *function)
+}
+
+pub fn built_in_named(name: &str) -> Option<&'static Arc<ScalarUDF>> {
+    BUILT_IN.iter().find(|function| function.name() == name)
 }
 
 pub(crate) fn call(name: &str, arguments: Vec<Expr>) -> Expr {

@@ -70,7 +70,7 @@ const TEXT_SETTINGS: [(&str, &str, Rule); 25] = [
     ("jit", "off", Rule::Kept),
     ("lc_collate", "C", Rule::Fixed),
     ("lc_ctype", "C", Rule::Fixed),
-    ("max_identifier_length", "63", Rule::Fixed),
+    ("max_identifier_length", "512", Rule::Fixed),
     ("password_encryption", "scram-sha-256", Rule::Only(&[])),
     ("row_security", "on", Rule::Kept),
     ("server_encoding", "UTF8", Rule::Fixed),
@@ -377,7 +377,7 @@ fn show_time(time: Option<Duration>) -> String {
 }
 
 /// Zero stands for no limit.
-fn parse_time(text: &str) -> Option<Option<Duration>> {
+pub fn parse_time(text: &str) -> Option<Option<Duration>> {
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let size = if unit.is_empty() {
         1
