@@ -4,12 +4,14 @@ use std::collections::HashMap;
 
 use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 use datafusion::sql::sqlparser::tokenizer::Token;
-use plaitdb_functions::{CastContext, SqlType, Zone, cast_in_zone, is_cast, parameter_type};
+use plaitdb_functions::{
+    CastContext, SqlType, Zone, cast_in_zone, is_cast, parameter_type, split_list,
+};
 
 use crate::Result;
 use crate::sql::tokens_of;
@@ -36,7 +38,10 @@ pub(crate) fn with_offsets(
         let readings = readings_in(&plan()?)?;
         for (range, text, pinned) in literals.into_iter().rev() {
             // A date or a plain timestamp ignores the offset, but text would show it.
-            let types = readings.get(&text).map_or(&[][..], Vec::as_slice);
+            // The items of an array after ANY are planned one by one.
+            let first_item = || split_list(&text)?.into_iter().flatten().next();
+            let types = readings.get(&text).or_else(|| readings.get(&first_item()?));
+            let types = types.map_or(&[][..], Vec::as_slice);
             let is_moment = |read: &Option<DataType>| {
                 matches!(read, Some(DataType::Date32 | DataType::Timestamp(..)))
             };
@@ -52,59 +57,72 @@ pub(crate) fn with_offsets(
     Ok(sql)
 }
 
-/// `None` unless `text` is a timestamp whose meaning depends on the zone.
+/// `None` unless `text` is a timestamp, or an array of them, whose meaning depends on the zone.
 fn pinned(text: &str, zone: Zone) -> Option<String> {
     text.contains(|character: char| character.is_ascii_digit())
         .then_some(())?;
     let written = ScalarValue::from(text).to_array().ok()?;
-    let read = |zone| {
-        cast_in_zone(
-            &written,
-            &SqlType::TimestampTz(6),
-            CastContext::Explicit,
-            zone,
-        )
-        .ok()
+    let wanted = match text.trim_start().starts_with('{') {
+        true => SqlType::List(Box::new(SqlType::TimestampTz(6))),
+        false => SqlType::TimestampTz(6),
     };
+    let read = |zone| cast_in_zone(&written, &wanted, CastContext::Explicit, zone).ok();
     (read(Zone::UTC)? != read(Zone::of_setting("Asia/Tokyo")?)?).then_some(())?;
     let shown = cast_in_zone(&read(zone)?, &SqlType::Text, CastContext::Explicit, zone).ok()?;
     Some(shown.as_string_view_opt()?.value(0).to_owned())
 }
 
-fn quoted(expr: &Expr) -> Option<&String> {
-    match expr {
-        Expr::Literal(ScalarValue::Utf8(text), _) => text.as_ref(),
-        _ => None,
+/// For an array, that of its items.
+fn item_type(read: DataType) -> DataType {
+    match read {
+        DataType::List(item) => item_type(item.data_type().clone()),
+        other => other,
     }
+}
+
+/// `wanted` is the type that the place of `expr` gives it.
+fn note_readings(
+    expr: &Expr,
+    wanted: Option<DataType>,
+    schema: &DFSchema,
+    readings: &mut Readings,
+) -> Result<()> {
+    if let Expr::Literal(ScalarValue::Utf8(Some(text)), _) = expr {
+        readings
+            .entry(text.clone())
+            .or_default()
+            .push(wanted.map(item_type));
+        return Ok(());
+    }
+    let read_at = |position| match expr {
+        Expr::ScalarFunction(call) if call.name() == "make_array" => wanted.clone(),
+        Expr::ScalarFunction(call) if !is_cast(&call.func) => {
+            let types = call
+                .args
+                .iter()
+                .map(|argument| argument.get_type(schema).unwrap_or(DataType::Null));
+            parameter_type(&call.func, &Vec::from_iter(types), position).map(|taken| taken.arrow())
+        }
+        Expr::ScalarFunction(_) | Expr::Cast(_) => expr.get_type(schema).ok(),
+        _ => None,
+    };
+    let mut position = 0;
+    expr.apply_children(|child| {
+        note_readings(child, read_at(position), schema, readings)?;
+        position += 1;
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(())
 }
 
 fn readings_in(plan: &LogicalPlan) -> Result<Readings> {
     let mut readings = Readings::new();
     plan.apply_with_subqueries(|node| {
         let schema = merge_schema(&node.inputs());
-        let mut note = |parent: &Expr| {
-            let mut position = 0;
-            parent.apply_children(|child| {
-                if let Some(text) = quoted(child) {
-                    let read = match parent {
-                        Expr::ScalarFunction(call) if !is_cast(&call.func) => {
-                            let types = call.args.iter().map(|argument| {
-                                argument.get_type(&schema).unwrap_or(DataType::Null)
-                            });
-                            parameter_type(&call.func, &Vec::from_iter(types), position)
-                                .map(|taken| taken.arrow())
-                        }
-                        Expr::ScalarFunction(_) | Expr::Cast(_) => parent.get_type(&schema).ok(),
-                        _ => None,
-                    };
-                    readings.entry(text.clone()).or_default().push(read);
-                }
-                position += 1;
-                Ok(TreeNodeRecursion::Continue)
-            })
-        };
-        // The alias is a parent for a literal that stands alone.
-        node.apply_expressions(|expr| expr.clone().alias("").apply(&mut note))
+        node.apply_expressions(|expr| {
+            note_readings(expr, None, &schema, &mut readings)?;
+            Ok(TreeNodeRecursion::Continue)
+        })
     })?;
     Ok(readings)
 }
