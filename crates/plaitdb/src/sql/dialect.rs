@@ -141,6 +141,10 @@ impl Dialect for PlaitDialect {
     }
 
     fn parse_prefix(&self, parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
+        // The parser would first try it as a type, and copy it thrice into an error.
+        if let Token::Number(..) | Token::SingleQuotedString(_) = parser.peek_token_ref().token {
+            return Some(parser.parse_value().map(Expr::Value));
+        }
         if let Some(side) = side_of_plain_trim(parser) {
             return Some(plain_trim(parser, side));
         }
