@@ -3,6 +3,8 @@
 //! A [`TextTable`] looks at its files to find their layout and the types of their columns, and then
 //! converts them a [`Block`] at a time. It never guesses between two meanings of a value: it
 //! fails, and names the option that settles it.
+//!
+//! This crate is for Plait's own use, and may change in any release.
 
 mod blocks;
 mod compression;

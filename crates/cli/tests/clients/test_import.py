@@ -220,3 +220,21 @@ def test_short_rows_are_not_padded_to_thousands_of_columns(tmp_path):
     file = tmp_path / "narrow.csv"
     file.write_text("a" + "," * 4095 + "\n" + "1\n" * 20_000)
     assert "fields, found 1" in refusal("import", tmp_path / "db", file)
+
+
+def test_rejects_replace_only_earlier_rejects(database, saved, tmp_path):
+    file, bad = saved("a,b\n1,2\n3\n4,5\n"), tmp_path / "bad.csv"
+    for _ in range(2):
+        plait("import", database, file, "--rejects", bad)
+    before = file.read_text(), bad.read_text()
+    assert "would overwrite" in refusal("import", database, file, "--rejects", file)
+    assert "would overwrite" in refusal("import", database, bad, "--rejects", file)
+    assert "would overwrite" in refusal("import", database, bad, "--rejects", bad)
+    assert (file.read_text(), bad.read_text()) == before
+
+
+def test_a_quote_that_never_closes_is_not_one_bad_row(database, saved, tmp_path):
+    lines = [f"{n},{'x' if n != 10 else chr(34)}" for n in range(1, 100)]
+    file = saved("\n".join(["id,name", *lines]))
+    message = refusal("import", database, file, "--rejects", tmp_path / "bad.csv")
+    assert "unterminated" in message and "line 11" in message and "rejects" not in message

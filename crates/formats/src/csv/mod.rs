@@ -6,4 +6,5 @@ mod records;
 
 pub(crate) use detect::{Expected, detect};
 pub(crate) use layout::Layout;
+pub(crate) use records::UNTERMINATED;
 pub use records::{Records, Syntax};

@@ -11,6 +11,8 @@ use memchr::{memchr, memchr2, memrchr2};
 use crate::grid::{Cell, Form};
 use crate::{Error, Result};
 
+pub(crate) const UNTERMINATED: &str = "unterminated CSV quoted field";
+
 /// Its three signs are ASCII.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Syntax {
@@ -257,7 +259,7 @@ impl<'a> Records<'a> {
             let Some(after) =
                 syntax.read_quoted(text.as_bytes(), quote + 1, |range| value.push(range))
             else {
-                break (text.len(), Some("unterminated CSV quoted field"));
+                break (text.len(), Some(UNTERMINATED));
             };
             self.stops.skip_to(after);
             if !syntax.quotes_anywhere {

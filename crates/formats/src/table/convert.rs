@@ -9,6 +9,7 @@ use super::plan::FilePlan;
 use super::survey::is_total_word;
 use super::{TargetColumn, TextTable};
 use crate::blocks::count_lines;
+use crate::csv::UNTERMINATED;
 use crate::error::shown;
 use crate::grid::{Cell, Grid};
 use crate::values::{Kind, Reading, Style};
@@ -45,6 +46,11 @@ impl TextTable {
         let mut grid = plan.file.grid(block)?;
         leave_out_odd_rows(plan, &mut grid, is_last)?;
         let mut flawed = std::mem::take(&mut grid.flawed);
+        // To reject such a record would be to drop the rest of the file as one bad row.
+        let open_quote = flawed.pop_if(|(place, error)| {
+            error.message == UNTERMINATED
+                && grid.text[place.clone()].trim_end().contains(['\r', '\n'])
+        });
         flawed
             .iter_mut()
             .for_each(|(_, error)| *error = with_rejects_hint(error.clone()));
@@ -79,6 +85,11 @@ impl TextTable {
             && let Some(first) = bad_rows.next()
         {
             return Err(first.error);
+        }
+        if let Some((place, error)) = open_quote {
+            return Err(
+                error.at_line(grid.first_line + count_lines(&grid.text.as_bytes()[..place.start]))
+            );
         }
         let batch = RecordBatch::try_new(self.schema.clone(), columns)
             .map_err(|error| Error::malformed(error.to_string()))?;

@@ -329,7 +329,7 @@ impl FileRows {
         );
         let batches = stream::try_unfold(state, |(mut converted, mut rejects, rows)| async move {
             if let (None, Some(path)) = (&rejects, &rows.options.rejects) {
-                rejects = Some(Rejects::start(&Location::parse(path)?)?);
+                rejects = Some(Rejects::start(&Location::parse(path)?, &rows.files).await?);
             }
             let Some((file, batch, bad_rows)) = converted.try_next().await? else {
                 return match rejects {

@@ -1,12 +1,15 @@
 //! The file that bad rows go to, if the user asks for one.
 
 use std::fs::File;
-use std::io::{BufWriter, Write};
+use std::io::{BufWriter, Read, Write};
 
+use object_store::ObjectStoreExt;
 use plaitdb_formats::BadRow;
 
-use super::{CsvOptions, Location, Staged, append_csv_field};
-use crate::Result;
+use super::{CsvOptions, Files, Location, Staged, append_csv_field};
+use crate::{Result, SqlState};
+
+const COLUMNS: [&str; 5] = ["file", "line", "column", "problem", "record"];
 
 pub(super) struct Rejects {
     staged: Staged,
@@ -14,15 +17,14 @@ pub(super) struct Rejects {
 }
 
 impl Rejects {
-    pub(super) fn start(location: &Location) -> Result<Self> {
+    pub(super) async fn start(location: &Location, files: &Files) -> Result<Self> {
+        refuse_overwriting(location, files).await?;
         let staged = Staged::start(location)?;
         let mut rejects = Self {
             out: BufWriter::new(staged.writer()?),
             staged,
         };
-        rejects
-            .write(["file", "line", "column", "problem", "record"].map(Some))
-            .map(|()| rejects)
+        rejects.write(COLUMNS.map(Some)).map(|()| rejects)
     }
 
     fn write(&mut self, fields: [Option<&str>; 5]) -> Result<()> {
@@ -60,4 +62,38 @@ impl Rejects {
             .map_err(|error| self.staged.failed(&error))?;
         self.staged.publish().await
     }
+}
+
+/// Only the rejects of an earlier load may be replaced, and not while they are what is loaded.
+async fn refuse_overwriting(location: &Location, files: &Files) -> Result<()> {
+    let (header, mut start) = (COLUMNS.join(","), Vec::new());
+    let mut is_input = files
+        .inputs()
+        .any(|(input, _)| input.name == location.to_string());
+    // A file that cannot be read is missing, or will fail to be written.
+    match location {
+        Location::Local(path) if path.is_file() => {
+            let _ = File::open(path)
+                .and_then(|file| file.take(header.len() as u64).read_to_end(&mut start));
+            is_input |= files
+                .inputs()
+                .any(|(_, input)| input.canonicalize().ok() == path.canonicalize().ok());
+        }
+        Location::Local(_) => {}
+        Location::Remote { store, path, .. } => {
+            start.extend(
+                store
+                    .get_range(path, 0..header.len() as u64)
+                    .await
+                    .unwrap_or_default(),
+            );
+        }
+    }
+    if is_input || !(start.is_empty() || start == header.as_bytes()) {
+        let message = format!("the rejected rows would overwrite \"{location}\"");
+        return Err(SqlState::INVALID_PARAMETER_VALUE
+            .error(message)
+            .with_detail("Name a new file for them."));
+    }
+    Ok(())
 }
