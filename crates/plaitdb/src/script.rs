@@ -120,7 +120,7 @@ fn create_table(catalog: &Catalog, table: &TableDefinition) -> String {
         ))
     });
     parts.extend(key.map(|(name, text)| format!("CONSTRAINT {} {text}", quote_identifier(name))));
-    let placement = match table.distribution() {
+    let placement = match &catalog.distribution_for(table) {
         Some(Distribution::Hashed(columns)) => {
             format!(" DISTRIBUTED BY ({})", column_list(table, columns))
         }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{ForeignKey, IndexDefinition, ReferentialAction, TableDefinition};
+use super::{Catalog, ForeignKey, IndexDefinition, ReferentialAction, TableDefinition};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Distribution {
@@ -73,5 +73,29 @@ impl TableDefinition {
             _ => false,
         };
         only_checks && is_beside
+    }
+}
+
+impl Catalog {
+    /// How a table should lie when it is loaded into a cluster. One that is not spread yet must lie
+    /// so that each group of its blends is on one worker, as copies everywhere always do.
+    pub fn distribution_for(&self, table: &TableDefinition) -> Option<Distribution> {
+        let blends = self.blends_with(table.id());
+        let nodes = blends.flat_map(|blend| blend.nodes_of(table.id()));
+        let wishes = nodes.map(|(_, node)| match node.parent {
+            None => Distribution::Hashed(node.columns.clone()),
+            Some(_) => Distribution::Replicated,
+        });
+        let agreed = |one, other| {
+            if one == other {
+                one
+            } else {
+                Distribution::Replicated
+            }
+        };
+        table
+            .distribution()
+            .cloned()
+            .or_else(|| wishes.reduce(agreed))
     }
 }
