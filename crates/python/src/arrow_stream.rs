@@ -10,6 +10,7 @@ use plaitdb::datafusion::arrow::compute::{CastOptions, cast_with_options};
 use plaitdb::datafusion::arrow::datatypes::*;
 use plaitdb::datafusion::arrow::error::ArrowError;
 use plaitdb::datafusion::arrow::ffi_stream::FFI_ArrowArrayStream;
+use plaitdb::internal::{revealed_batch, revealed_schema};
 use plaitdb::{Error, SqlState};
 use plaitdb_client::internal::portable_field;
 use pyo3::prelude::*;
@@ -191,6 +192,10 @@ impl Rows {
     ) -> Fallible<Bound<'py, PyCapsule>> {
         self.with(py, |held| held.check_whole())?;
         let (schema, batches) = self.batches(py);
+        let (schema, batches) = (
+            revealed_schema(&schema),
+            batches.map(|batch| Fallible::Ok(revealed_batch(batch?)?)),
+        );
         let exported = |field: &FieldRef| match field.data_type() {
             DataType::Interval(IntervalUnit::MonthDayNano) if durations => Arc::new(Field::new(
                 field.name(),

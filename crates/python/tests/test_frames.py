@@ -242,3 +242,14 @@ def test_a_frame_that_was_rolled_back_hides_no_table(server):
         con.execute("CREATE TABLE t (a integer)")
         with pytest.raises(plaitdb.ProgrammingError, match="already exists"):
             con.register("t", pl.Series("a", [1]))
+
+
+@pytest.mark.parametrize("convert", ["to_arrow", "to_pandas", "to_polars"])
+def test_json_and_enums_are_text_in_a_frame_and_can_be_appended_again(con, convert):
+    con.execute("CREATE TYPE mood AS ENUM ('sad', 'glad')")
+    con.execute("CREATE TABLE m (a mood, b jsonb, c mood[])")
+    con.execute("INSERT INTO m VALUES ('glad', '[1,2]', '{sad,glad}'), (NULL, NULL, NULL)")
+    frame = getattr(con.sql("SELECT * FROM m ORDER BY a"), convert)()
+    assert pa.table(frame).to_pylist()[0] == {"a": "glad", "b": "[1, 2]", "c": ["sad", "glad"]}
+    con.append("m", frame)
+    assert con.execute("SELECT count(*) FROM m GROUP BY a, b, c").fetchall() == [(2,), (2,)]

@@ -268,3 +268,13 @@ def test_a_temporary_table_does_not_take_the_rows_of_a_replaced_one(db, table, c
     cursor.adbc_ingest("t", notes(8), mode="replace")
     assert ids(db) == [8]
     assert cursor.execute("SELECT id FROM t").fetchall() == [(7,)]
+
+
+def test_json_and_enums_come_and_go_as_text(db, cursor):
+    db.execute("CREATE TYPE mood AS ENUM ('sad', 'glad'); CREATE TABLE m (a mood, b jsonb)")
+    cursor.execute("INSERT INTO m VALUES (?, ?), (NULL, NULL)", ["glad", "[1,2]"])
+    cursor.execute("SELECT a, b, ARRAY[a] AS c, named_struct('x', b) AS d FROM m ORDER BY a")
+    assert cursor.fetchall() == [
+        ("glad", "[1, 2]", ["glad"], {"x": "[1, 2]"}),
+        (None, None, [None], {"x": None}),
+    ]

@@ -13,6 +13,7 @@ use plaitdb::datafusion::arrow::array::RecordBatch;
 use plaitdb::datafusion::arrow::datatypes::Schema;
 use plaitdb::datafusion::arrow::ipc::root_as_message;
 use plaitdb::datafusion::arrow::ipc::writer::IpcWriteOptions;
+use plaitdb::internal::revealed_schema;
 use plaitdb::{Error, Result, SqlState};
 use plaitdb_client::internal::{self, portable};
 use tonic::{Code, Status};
@@ -26,7 +27,7 @@ pub(super) type Messages = BoxStream<'static, Result<FlightData, Status>>;
 
 pub(super) fn schema_bytes(schema: &Schema) -> Result<Bytes> {
     Ok(IpcMessage::try_from(SchemaAsIpc::new(
-        &portable(schema),
+        &portable(&revealed_schema(schema)),
         &IpcWriteOptions::default(),
     ))?
     .0)

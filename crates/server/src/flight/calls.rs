@@ -9,6 +9,7 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use plaitdb::datafusion::arrow::datatypes::Schema;
+use plaitdb::internal::{revealed_batch, revealed_schema};
 use plaitdb::{Outcome, SqlState};
 use plaitdb_client::internal::{CANCEL_ACTION, RUN_TICKET, describe_outcome, status_of};
 use prost::Message;
@@ -129,9 +130,11 @@ async fn flight_info(
     }
 }
 
+/// For any client but Plait's own, which knows how JSON and enums are held.
 fn result(line: &Arc<Line>, id: u64) -> plaitdb::Result<Messages> {
-    line.read(id)
-        .map(|(schema, batches)| encoded(line.clone(), &schema, batches))
+    let (schema, batches) = line.read(id)?;
+    let batches = batches.map(|batch| revealed_batch(batch?));
+    Ok(encoded(line.clone(), &revealed_schema(&schema), batches))
 }
 
 fn reported(
@@ -141,7 +144,10 @@ fn reported(
 ) -> plaitdb::Result<Response<Messages>> {
     let headers = describe_outcome(&outcome, line.connection.transaction_status());
     let mut response = Response::new(match outcome {
-        Outcome::Rows(rows) => result(line, line.keep(rows, sql))?,
+        Outcome::Rows(rows) => {
+            let (schema, batches) = line.read(line.keep(rows, sql))?;
+            encoded(line.clone(), &schema, batches)
+        }
         Outcome::Done(_) => stream::empty().boxed(),
     });
     *response.metadata_mut() = headers;
