@@ -22,10 +22,10 @@ def commands_of(marked: re.Match[str]) -> list[str]:
     return COMMAND.findall(marked["comments"])
 
 
-def output_of(command: str, root: Path) -> str:
+def output_of(command: str) -> str:
     print(f"benchmarks/run {command}", file=sys.stderr)
-    arguments = [str(root / "benchmarks/run"), *shlex.split(command)]
-    done = subprocess.run(arguments, cwd=root, stdout=subprocess.PIPE, text=True)
+    arguments = [str(ROOT / "benchmarks/run"), *shlex.split(command)]
+    done = subprocess.run(arguments, cwd=ROOT, stdout=subprocess.PIPE, text=True)
     print(done.stdout, flush=True)
     if done.returncode:
         sys.exit(f"benchmarks/run {command} has failed. Its table is left as it was.")
@@ -37,7 +37,7 @@ def rows_under(heading: str, output: str) -> str:
     return rows or sys.exit(f"The benchmark has printed no rows under\n{heading}")
 
 
-def rerun(page: Path, names: list[str], root: Path) -> None:
+def rerun(page: Path, names: list[str]) -> None:
     """Saves each table as it is measured, since all of them take hours."""
     outputs: dict[str, str] = {}
     tables = list(MARKED_TABLE.finditer(page.read_text()))
@@ -49,7 +49,7 @@ def rerun(page: Path, names: list[str], root: Path) -> None:
         if names and not any(command.split()[0] in names for command in commands):
             continue
         for command in commands:
-            outputs[command] = outputs.get(command) or output_of(command, root)
+            outputs[command] = outputs.get(command) or output_of(command)
         rows = "".join(rows_under(table["heading"], outputs[command]) for command in commands)
         measured = table["comments"] + table["heading"] + rows
         page.write_text(page.read_text().replace(table[0], measured))
@@ -62,7 +62,7 @@ def main() -> None:
     arguments = parser.parse_args()
     page, readme = ROOT / "docs/benchmarks.md", ROOT / "README.md"
     if not arguments.no_run:
-        rerun(page, arguments.names, ROOT)
+        rerun(page, arguments.names)
 
     figures = headlines.pick(page.read_text())
     marked = re.compile(rf"(?P<comment><!-- headlines -->\n\n){TABLE.pattern}", re.MULTILINE)

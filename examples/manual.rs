@@ -102,7 +102,7 @@ async fn maps(connection: &Connection) -> Result {
     pages.put("org.example", "title", 3, "Welcome").await?;
     let versions = pages.get("org.example", "title").await?; // from the newest
     let found = pages
-        .scan(&MapQuery::new().rows("org.".."org/").order(MapOrder::TIME))
+        .scan(&MapQuery::new().rows("org."..="org/").order(MapOrder::TIME))
         .await?;
     pages.delete("org.example", "title", None).await?; // or Some(timestamp)
 

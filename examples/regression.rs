@@ -69,8 +69,12 @@ fn fit_line() -> AggregateUDF {
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let directory = tempfile::tempdir()?;
     let options = NodeOptions::new(Secret::from_file_or_new(directory.path().join("secret"))?);
-    let coordinator =
-        Coordinator::start(directory.path().join("coordinator"), 2, options.clone()).await?;
+    let coordinator = Coordinator::start(
+        directory.path().join("coordinator"),
+        Some(2),
+        options.clone(),
+    )
+    .await?;
     let (address, mut workers) = (coordinator.address().to_string(), Vec::new());
     for name in ["one", "two"] {
         workers.push(

@@ -36,8 +36,16 @@ INSERT INTO owners SELECT n, 'owner ' || n FROM generate_series(1, 40) AS number
 INSERT INTO pets SELECT greatest(n % 60 - 20, 1), n FROM generate_series(1, 300) AS numbers (n);
 CREATE BLEND homes ON owners WITH (max_group_rows = 50);
 CREATE VIEW other.heavy AS SELECT name, kilos FROM owners JOIN pets ON owner = id WHERE grams > 290;
+GRANT USAGE ON SCHEMA other TO clerk;
 GRANT SELECT ON other.heavy TO clerk;
 SELECT nextval('other.tickets');
+
+CREATE TABLE placed (word text, day date, price numeric(5, 2), tag uuid, PRIMARY KEY (word, day, price, tag));
+INSERT INTO placed SELECT word, day, price, tag FROM kinds WHERE id <= 30;
+CREATE TABLE everywhere (id integer PRIMARY KEY) DISTRIBUTED REPLICATED;
+CREATE TABLE anywhere (id integer PRIMARY KEY) DISTRIBUTED RANDOMLY;
+INSERT INTO everywhere VALUES (1), (2), (3);
+INSERT INTO anywhere SELECT id FROM owners;
 
 CREATE MAP TABLE cells WITH (versions = 4);
 SET plait.map_layout = 1; INSERT INTO cells VALUES ('r', 'c', 1, 'one'), ('s', 'c', 1, 'one');

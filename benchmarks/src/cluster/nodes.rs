@@ -98,7 +98,8 @@ impl Cluster {
             .threads(1)
             .memory_bytes(COORDINATOR_BYTES);
         let options = NodeOptions::new(Secret::from_file_or_new(&secret_file)?).database(limits);
-        let coordinator = Coordinator::start(directory.join("coordinator"), count, options).await?;
+        let coordinator =
+            Coordinator::start(directory.join("coordinator"), Some(count), options).await?;
 
         let mut workers = Vec::new();
         for number in 0..count {

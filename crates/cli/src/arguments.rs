@@ -1,8 +1,10 @@
 //! The command line.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
+use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, value_parser};
 use plaitdb::OpenOptions;
 
@@ -24,7 +26,7 @@ use crate::transfer::{ImportArguments, RestoreArguments};
     args_conflicts_with_subcommands = true,
     subcommand_negates_reqs = true
 )]
-#[command(arg_required_else_help = true, disable_help_subcommand = true)]
+#[command(arg_required_else_help = true)]
 pub(crate) struct Arguments {
     #[command(subcommand)]
     pub command: Option<Command>,
@@ -63,15 +65,15 @@ pub(crate) struct Arguments {
     pub threads: Option<u16>,
 
     /// Keep new rows in heap pages, and never turn them into column segments
-    #[arg(long)]
-    no_freezing: bool,
+    #[arg(long, global = true)]
+    pub no_freezing: bool,
 }
 
 #[derive(Debug, Subcommand)]
 pub(crate) enum Command {
-    /// Verify every checksum, every tree, and each primary key against its table
+    /// Verify every checksum, every tree, and each index against its table
     Check {
-        /// The database's directory
+        /// The directory of a database, or of a stopped `plait cluster up`
         #[arg(value_name = "DB")]
         database: PathBuf,
     },
@@ -122,6 +124,15 @@ impl Arguments {
     ) -> Result<(Self, Vec<Input>), clap::Error> {
         let matches = Self::command().try_get_matches_from(arguments)?;
         let arguments = Self::from_arg_matches(&matches)?;
+        // After a flag, the name of a command would be taken for that of a new database.
+        if let Some(name) = arguments.database.as_deref().and_then(Path::to_str)
+            && Self::command().find_subcommand(name).is_some()
+        {
+            let advice = format!(
+                "write `plait {name}` before any flag, or ./{name} for a database of that name"
+            );
+            return Err(Self::command().error(ErrorKind::ArgumentConflict, advice));
+        }
         let places = |id| matches.indices_of(id).into_iter().flatten();
         let mut inputs: Vec<_> = (places("sql").zip(arguments.sql.iter().cloned().map(Input::Sql)))
             .chain(places("files").zip(arguments.files.iter().cloned().map(Input::File)))
@@ -165,9 +176,38 @@ pub fn parse_size(text: &str) -> Result<usize, String> {
     }
 }
 
+/// As SQL's settings take it, but that the unit must be written: a bare number would be milliseconds.
+pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
+    match plaitdb::internal::parse_time(text) {
+        Some(None) if text == "0" => Ok(Duration::ZERO),
+        Some(time) if text.ends_with(char::is_alphabetic) => Ok(time.unwrap_or_default()),
+        _ => Err(
+            "expected a time with its unit, such as 250ms, 30s or 10min, of at most 24d".to_owned(),
+        ),
+    }
+}
+
 #[cfg(test)]
 mod tests {
-    use super::parse_size;
+    use super::*;
+
+    #[test]
+    fn times_need_a_unit() {
+        assert_eq!(parse_duration("1.5s"), Ok(Duration::from_millis(1500)));
+        assert_eq!(parse_duration("0"), Ok(Duration::ZERO));
+        assert!(
+            ["", "30", "-1s", "s", "25d"]
+                .iter()
+                .all(|text| parse_duration(text).is_err())
+        );
+    }
+
+    #[test]
+    fn a_command_after_a_flag_is_not_taken_for_a_database() {
+        let read = |name: &str| Arguments::read(["plait", "--threads=2", name].map(OsString::from));
+        assert!(read("check").is_err());
+        assert!(read("./check").is_ok());
+    }
 
     #[test]
     fn sizes_take_binary_units() {

@@ -9,7 +9,7 @@ use plaitdb::{Error, Result, SqlState};
 use plaitdb_formats::heapfile::{Columns, HeapFile, Layout, convert};
 use plaitdb_formats::{Compression, Format, Input, ReadOptions, parse_sign};
 
-use crate::output::{ForTerminal, append_field, formatters};
+use crate::output::{ForTerminal, append_field};
 use crate::report::{note, printable};
 
 #[derive(Debug, Subcommand)]
@@ -130,7 +130,7 @@ fn print(
 ) -> Result<()> {
     for batch in HeapFile::open(input, columns, layout).map_err(file_error)? {
         let (batch, mut text) = (batch.map_err(file_error)?, String::new());
-        let formatters = formatters(&batch)?;
+        let formatters = plaitdb::TextFormatter::for_columns(batch.columns())?;
         for row in 0..batch.num_rows() {
             for (index, formatter) in formatters.iter().enumerate() {
                 append_field(&mut text, index, &formatter.text(row)?.unwrap_or_default());

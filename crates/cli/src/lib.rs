@@ -2,6 +2,8 @@
 //!
 //! Standard output carries result rows only. Command tags, progress, timings and errors go to
 //! standard error.
+//!
+//! The library is for Plait's own use, and may change in any release.
 
 mod arguments;
 mod cluster;
@@ -138,8 +140,10 @@ fn run_inputs(mut shell: Shell, inputs: Vec<Input>) -> Result<u8, Error> {
 }
 
 fn check(runtime: &Runtime, options: OpenOptions, directory: &Path) -> Result<u8, Error> {
-    let database = options.create(false).open(directory)?;
-    let faults = runtime.block_on(database.check());
+    let faults = match runtime.block_on(cluster::check(directory, options.clone()))? {
+        Some(faults) => faults,
+        None => runtime.block_on(options.create(false).open(directory)?.check()),
+    };
     faults.iter().for_each(|fault| report(fault, None));
     match faults.len() {
         0 => note(format_args!("{}: no faults found", directory.display())),

@@ -10,7 +10,7 @@ use plaitdb::{Database, Error, OpenOptions, SqlState};
 use plaitdb_server::{PASSWORD_FILE, Server, ServerOptions};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::arguments::parse_size;
+use crate::arguments::{parse_duration, parse_size};
 use crate::report::note;
 use crate::shell::is_url;
 
@@ -58,7 +58,7 @@ pub(crate) struct ClientArguments {
     #[arg(long)]
     insecure_no_tls: bool,
 
-    /// Connections over both protocols together [default: 500]
+    /// Connections over both protocols and the directory's socket together [default: 500]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=100_000))]
     max_connections: Option<u32>,
 
@@ -66,17 +66,17 @@ pub(crate) struct ClientArguments {
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     max_message_size: Option<usize>,
 
-    /// Seconds that a client has to log in [default: 30]
-    #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u32).range(1..))]
-    login_timeout: Option<u32>,
+    /// How long a client has to log in [default: 30s]
+    #[arg(long, value_name = "TIME", value_parser = parse_nonzero_duration)]
+    login_timeout: Option<Duration>,
 
-    /// Seconds that a transaction may be idle or a result unread, or 0 for no limit [default: 600]
-    #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u32).range(..=2_000_000))]
-    idle_transaction_timeout: Option<u32>,
+    /// How long a transaction may be idle or a result unread, or 0 for no limit [default: 10min]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    idle_in_transaction_session_timeout: Option<Duration>,
 
-    /// Log statements that take this many milliseconds, without their values
-    #[arg(long, value_name = "N")]
-    slow_query_ms: Option<u32>,
+    /// Log statements that take this long, such as 250ms, without their values
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    slow_query: Option<Duration>,
 
     /// How to write the log, which goes to standard error
     #[arg(long, value_enum, default_value_t)]
@@ -98,6 +98,11 @@ pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
     }
 }
 
+fn parse_nonzero_duration(text: &str) -> Result<Duration, String> {
+    let time = Some(parse_duration(text)?).filter(|time| !time.is_zero());
+    time.ok_or_else(|| "expected a time above 0".to_owned())
+}
+
 fn with<T>(
     options: ServerOptions,
     value: Option<T>,
@@ -117,18 +122,15 @@ impl ClientArguments {
                 .is_none()
                 .then_some((Ipv4Addr::LOCALHOST, port).into())
         };
-        let seconds = |count: u32| Duration::from_secs(count.into());
+
         let mut options = ServerOptions::new()
             .trust_loopback(self.trust_loopback)
             .insecure_no_tls(self.insecure_no_tls)
-            .slow_query(
-                self.slow_query_ms
-                    .map(|count| Duration::from_millis(count.into())),
-            );
+            .slow_query(self.slow_query);
         options = with(
             options,
             self.listen.or(usual(POSTGRES_PORT)),
-            ServerOptions::postgres,
+            ServerOptions::listen,
         );
         options = with(
             options,
@@ -151,15 +153,15 @@ impl ClientArguments {
             self.max_message_size,
             ServerOptions::max_message_bytes,
         );
+        options = with(options, self.login_timeout, ServerOptions::login_timeout);
+        let idle = self
+            .idle_in_transaction_session_timeout
+            .map(|time| (!time.is_zero()).then_some(time));
         options = with(
             options,
-            self.login_timeout.map(seconds),
-            ServerOptions::login_timeout,
+            idle,
+            ServerOptions::idle_in_transaction_session_timeout,
         );
-        let idle = self
-            .idle_transaction_timeout
-            .map(|count| (count > 0).then(|| seconds(count)));
-        options = with(options, idle, ServerOptions::idle_transaction_timeout);
         with(options, threads.map(usize::from), ServerOptions::threads)
     }
 
@@ -229,7 +231,12 @@ pub(crate) async fn serve(
         );
     }
     let stop = become_service(arguments.clients.log_format)?;
-    let database = options.open(&arguments.database)?;
+    let database = options.open(&arguments.database).map_err(|error| match error.sqlstate() {
+        SqlState::OBJECT_IN_USE => error.with_detail(
+            "A shell or notebook that opens the directory takes the database over when a server ends. Close it, and have it connect by a plait:// URL.",
+        ),
+        _ => error,
+    })?;
     arguments
         .clients
         .serve_until(&database, &arguments.database, threads, stop)

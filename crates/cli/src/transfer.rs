@@ -42,10 +42,10 @@ pub(crate) struct ImportArguments {
     /// What stands for NULL [default: an empty field]
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     null: Option<String>,
-    /// Whether the first line names the columns
-    #[arg(long, value_name = "true|false", num_args = 0..=1, default_missing_value = "true")]
-    header: Option<String>,
-    /// The same as --header false
+    /// The first line names the columns
+    #[arg(long)]
+    header: bool,
+    /// The first line is a row
     #[arg(long, conflicts_with = "header")]
     no_header: bool,
     /// Pass over this many lines first
@@ -141,10 +141,7 @@ pub(crate) async fn import(
         ("null", &arguments.null),
         (
             "header",
-            &arguments
-                .header
-                .clone()
-                .or(arguments.no_header.then(|| "false".to_owned())),
+            &(arguments.header || arguments.no_header).then(|| arguments.header.to_string()),
         ),
         ("skip", &arguments.skip),
         ("encoding", &arguments.encoding),
@@ -224,6 +221,15 @@ pub(crate) async fn backup(database: &Path, url: &str, open: OpenOptions) -> Res
 }
 
 pub(crate) async fn restore(arguments: &RestoreArguments, open: OpenOptions) -> Result<()> {
+    if Path::new(&arguments.url).is_file() {
+        let message = format!(
+            "\"{}\" is a file, and not a directory of backups",
+            arguments.url
+        );
+        return Err(SqlState::WRONG_OBJECT_TYPE
+            .error(message)
+            .with_detail("A dump is loaded with plait DB -f FILE."));
+    }
     let work = async |connection: &mut Connection| {
         connection.restore(&arguments.url, arguments.number).await
     };

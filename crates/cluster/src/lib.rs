@@ -8,8 +8,9 @@
 //! use plaitdb_cluster::{Coordinator, NodeOptions, Secret};
 //!
 //! # async fn example() -> plaitdb::Result<()> {
-//! let options = NodeOptions::new(Secret::from_file("secret")?).listen(([127, 0, 0, 1], 7432).into());
-//! let coordinator = Coordinator::start("coordinator", 2, options).await?;
+//! let options = NodeOptions::new(Secret::from_file("secret")?)
+//!     .cluster_listen(([127, 0, 0, 1], 7432).into());
+//! let coordinator = Coordinator::start("coordinator", Some(2), options).await?;
 //! coordinator.wait_for_workers().await;
 //! let context = coordinator.session_context();
 //! # Ok(())

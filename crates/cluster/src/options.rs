@@ -39,7 +39,7 @@ impl NodeOptions {
     /// Where other nodes reach this one. By default a coordinator takes a free port on the loopback
     /// address, and a worker one on the address from which it reaches its coordinator.
     #[must_use]
-    pub fn listen(self, address: SocketAddr) -> Self {
+    pub fn cluster_listen(self, address: SocketAddr) -> Self {
         Self {
             listen: Some(address),
             ..self

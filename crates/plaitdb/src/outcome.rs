@@ -23,7 +23,7 @@ use crate::sql::shown_names;
 use crate::statements::{Column, DeclaredTypes, columns_of};
 use crate::{Result, SqlState};
 
-/// The result of [`Connection::run`](crate::Connection::run).
+/// The result of [`Connection::run`](crate::Connection::run). It will never have a third kind.
 #[derive(Debug)]
 pub enum Outcome {
     /// The statement has rows. A query runs as they are read; any other statement is finished.

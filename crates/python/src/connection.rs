@@ -20,6 +20,7 @@ use crate::memory::SharedMemory;
 use crate::placeholders::Statements;
 use crate::process::{Process, Unforked};
 use crate::provider::Table;
+use crate::reports::{BackupReport, Imported};
 use crate::results::Answer;
 use crate::session::{Session, Target};
 use crate::waiting::OnSignal;
@@ -42,6 +43,7 @@ struct Options {
     memory: Option<String>,
     buffer_pool: Option<String>,
     threads: Option<usize>,
+    freezing: bool,
     create: bool,
     progress: bool,
     shared: Option<Py<SharedMemory>>,
@@ -63,7 +65,9 @@ impl Options {
                 )
             })
         };
-        let mut options = OpenOptions::new().create(self.create);
+        let mut options = OpenOptions::new()
+            .create(self.create)
+            .freezing(self.freezing);
         if let Some(text) = self.memory {
             options = options.memory_bytes(size(&text)?);
         }
@@ -262,14 +266,13 @@ impl Connection {
         self.detached(source.py(), |session| frame.store(session, name, creation))
     }
 
-    /// Gives each table's name, rows, rejected rows and notes.
     fn _import(
         &self,
         py: Python<'_>,
         files: Vec<String>,
         table: Option<String>,
         options: Vec<(String, String)>,
-    ) -> Fallible<Vec<ImportedParts>> {
+    ) -> Fallible<Vec<Imported>> {
         let named = table
             .into_iter()
             .fold(ImportOptions::new(), ImportOptions::table);
@@ -279,18 +282,15 @@ impl Connection {
         let imported = self.detached(py, |session| {
             session.with_client(async |client| client.import(&files, &options).await)
         })?;
-        Ok(imported
-            .into_iter()
-            .map(|one| (one.table, one.rows, one.rejected_rows, one.notes))
-            .collect())
+        Ok(imported.into_iter().map(Imported::from).collect())
     }
 
-    fn _backup(&self, py: Python<'_>, url: &str) -> Fallible<u64> {
+    fn _backup(&self, py: Python<'_>, url: &str) -> Fallible<BackupReport> {
         Ok(self
             .detached(py, |session| {
                 session.with_client(async |client| client.backup(url).await)
             })?
-            .number)
+            .into())
     }
 
     fn _register(&self, name: &str, source: &Bound<'_, PyAny>) -> Fallible<()> {
@@ -349,5 +349,3 @@ impl Connection {
         self.detached(py, |session| Table::new(session, name))
     }
 }
-
-type ImportedParts = (String, u64, u64, Vec<String>);

@@ -15,6 +15,7 @@ mod memory;
 mod placeholders;
 mod process;
 mod provider;
+mod reports;
 mod results;
 mod session;
 mod to_python;

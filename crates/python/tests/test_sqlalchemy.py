@@ -114,3 +114,15 @@ def test_each_checkout_has_its_own_transaction(engine):
         connection.exec_driver_sql("INSERT INTO t VALUES (1, 2)")
         assert sa.inspect(engine).get_table_names() == ["t"]
     assert sorted(pd.read_sql("t", engine)["index"]) == [0, 1]
+
+
+def test_enums_and_comments_are_created_and_reflected(engine):
+    mood = sa.Column("mood", sa.Enum("sad", "glad", name="mood"), comment="How it went")
+    days = sa.Table("days", sa.MetaData(), mood)
+    days.create(engine)
+    with engine.begin() as connection:
+        connection.execute(days.insert(), [{"mood": "glad"}, {"mood": "sad"}])
+        ordered = sa.select(mood).where(mood.in_(["sad", "glad"])).order_by(mood)
+        assert connection.scalars(ordered).all() == ["sad", "glad"]
+    [column] = sa.inspect(engine).get_columns("days")
+    assert (column["type"].enums, column["comment"]) == (["sad", "glad"], "How it went")

@@ -50,7 +50,7 @@ impl ServerOptions {
     }
 
     /// Speaks PostgreSQL's protocol here. Port 0 takes a free one, here and below.
-    pub fn postgres(mut self, address: SocketAddr) -> Self {
+    pub fn listen(mut self, address: SocketAddr) -> Self {
         self.postgres = Some(address);
         self
     }
@@ -85,7 +85,7 @@ impl ServerOptions {
         self
     }
 
-    /// Over both protocols together. The default is 500.
+    /// Over both protocols and the directory's socket together. The default is 500.
     pub fn max_connections(mut self, count: usize) -> Self {
         self.max_connections = count.min(1 << 20);
         self
@@ -104,7 +104,7 @@ impl ServerOptions {
     }
 
     /// How long a client may leave a transaction open, or a result unread. The default is 10 minutes.
-    pub fn idle_transaction_timeout(mut self, limit: Option<Duration>) -> Self {
+    pub fn idle_in_transaction_session_timeout(mut self, limit: Option<Duration>) -> Self {
         self.idle_transaction_timeout = limit;
         self
     }

@@ -11,17 +11,15 @@ use std::time::{Duration, Instant};
 
 use clap::{Args, Subcommand, ValueEnum, value_parser};
 use plaitdb::internal::{COORDINATOR_DIRECTORY, default_memory_bytes};
-use plaitdb::{Error, OpenOptions, SqlState};
-use plaitdb_client::Connection;
-use plaitdb_cluster::{Coordinator, NodeOptions, Secret, Worker};
+use plaitdb::{Error, SqlState};
+use plaitdb_cluster::{Coordinator, NodeOptions, Secret};
 
 use crate::arguments::Arguments;
 use crate::report::note;
 use crate::serve::{ClientArguments, become_service};
-use crate::transfer::with_connection;
 
-const SECRET_FILE: &str = "secret";
-const LOOK_INTERVAL: Duration = Duration::from_millis(10);
+pub(super) const SECRET_FILE: &str = "secret";
+pub(super) const LOOK_INTERVAL: Duration = Duration::from_millis(10);
 /// A worker that ends is started again, but not more often than this.
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
 
@@ -79,7 +77,7 @@ pub(crate) async fn up(
         .fold(limits, |limits, bytes| limits.buffer_pool_bytes(bytes));
     let coordinator = Coordinator::start(
         &own,
-        count,
+        Some(count),
         NodeOptions::new(Secret::from_file_or_new(&secret_file)?).database(limits),
     )
     .await?;
@@ -95,6 +93,7 @@ pub(crate) async fn up(
         format!("--threads={threads}"),
     ];
     settings.extend(pool.map(|bytes| format!("--buffer-pool={bytes}")));
+    settings.extend(arguments.no_freezing.then(|| "--no-freezing".to_owned()));
     settings.extend(
         up.clients
             .log_format
@@ -105,7 +104,7 @@ pub(crate) async fn up(
     let mut workers = Vec::new();
     // One after another, so that each gets the number in its directory's name.
     for number in 1..=count {
-        let mut worker = Process::start(&up.directory.join(format!("worker-{number}")), &shared)?;
+        let mut worker = Process::start(&worker_directory(&up.directory, number), &shared)?;
         while coordinator.workers_up() < number {
             if worker.has_ended() {
                 return Err(
@@ -140,44 +139,11 @@ pub(crate) async fn up(
     stopped
 }
 
-/// Makes a cluster's directory, and runs `work` on it with all nodes in this process.
-pub(crate) async fn restore_into_new<T>(
-    directory: &Path,
-    count: usize,
-    options: OpenOptions,
-    work: impl AsyncFnOnce(&mut Connection) -> Result<T, Error>,
-) -> Result<T, Error> {
-    make_directory(directory)?;
-    let node = NodeOptions::new(Secret::from_file_or_new(directory.join(SECRET_FILE))?)
-        .database(options.shared_among(count + 1));
-    let coordinator =
-        Coordinator::start(&directory.join(COORDINATOR_DIRECTORY), count, node.clone()).await?;
-    let mut workers = Vec::new();
-    for number in 1..=count {
-        workers.push(
-            Worker::start(
-                &directory.join(format!("worker-{number}")),
-                &coordinator.address().to_string(),
-                node.clone(),
-            )
-            .await?,
-        );
-        while coordinator.workers_up() < number {
-            tokio::time::sleep(LOOK_INTERVAL).await;
-        }
-    }
-    let mut outcome = with_connection(Connection::to(coordinator.database()).await?, work).await;
-    let mut stopped = vec![coordinator.stop().await];
-    for worker in workers {
-        stopped.push(worker.stop().await);
-    }
-    for stop in stopped {
-        outcome = outcome.and_then(|value| stop.map(|()| value));
-    }
-    outcome
+pub(super) fn worker_directory(cluster: &Path, number: usize) -> PathBuf {
+    cluster.join(format!("worker-{number}"))
 }
 
-fn make_directory(path: &Path) -> Result<(), Error> {
+pub(super) fn make_directory(path: &Path) -> Result<(), Error> {
     let is_foreign = |entry: std::fs::DirEntry| {
         entry.file_name() != SECRET_FILE && entry.file_name() != COORDINATOR_DIRECTORY
     };
@@ -187,8 +153,7 @@ fn make_directory(path: &Path) -> Result<(), Error> {
     {
         return Err(SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE.error(format!(
             "the directory \"{}\" is neither empty nor that of a cluster",
-            path.display()
-        )));
+            path.display() )).with_detail("A database moves to a cluster by plait backup, and then plait restore --workers N."));
     }
     let made = std::fs::DirBuilder::new()
         .recursive(true)

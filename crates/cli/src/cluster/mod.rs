@@ -1,5 +1,6 @@
 //! `plait coordinator`, `plait worker` and `plait cluster up`.
 
+mod in_process;
 mod local;
 
 use std::net::SocketAddr;
@@ -10,7 +11,8 @@ use clap::{Args, value_parser};
 use plaitdb::{Error, OpenOptions};
 use plaitdb_cluster::{Coordinator, NodeOptions, Secret, Worker};
 
-pub(crate) use local::{ClusterCommand, restore_into_new, up};
+pub(crate) use in_process::{check, restore_into_new};
+pub(crate) use local::{ClusterCommand, up};
 
 use crate::report::note;
 use crate::serve::{ClientArguments, LogFormat, become_service, parse_address};
@@ -63,10 +65,10 @@ pub(crate) async fn coordinator(
     let stop = become_service(arguments.clients.log_format)?;
     let options = NodeOptions::new(Secret::from_file_or_new(&arguments.secret_file)?)
         .database(options)
-        .listen(arguments.cluster_listen);
+        .cluster_listen(arguments.cluster_listen);
     let coordinator = Coordinator::start(
         &arguments.directory,
-        arguments.workers.map_or(0, usize::from),
+        arguments.workers.map(usize::from),
         options,
     )
     .await?;
@@ -96,7 +98,7 @@ pub(crate) async fn worker(arguments: &WorkerArguments, options: OpenOptions) ->
     let mut options =
         NodeOptions::new(Secret::from_file(&arguments.secret_file)?).database(options);
     if let Some(address) = arguments.cluster_listen {
-        options = options.listen(address);
+        options = options.cluster_listen(address);
     }
     let mut worker = tokio::select! {
         started = Worker::start(&arguments.directory, &arguments.join, options) => started?,

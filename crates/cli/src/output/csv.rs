@@ -1,8 +1,8 @@
 //! CSV as `psql --csv` prints it: a header, and NULL as an empty field.
 
-use plaitdb::Result;
 use plaitdb::datafusion::arrow::array::RecordBatch;
 use plaitdb::datafusion::arrow::datatypes::SchemaRef;
+use plaitdb::{Result, TextFormatter};
 
 pub(crate) struct CsvPrinter {
     /// Until the header is printed.
@@ -27,7 +27,7 @@ impl CsvPrinter {
         let Some(batch) = batch else {
             return Ok(out);
         };
-        let formatters = super::formatters(batch)?;
+        let formatters = TextFormatter::for_columns(batch.columns())?;
         let mut value = String::new();
         for row in 0..batch.num_rows() {
             for (index, formatter) in formatters.iter().enumerate() {

@@ -8,9 +8,9 @@ use std::io::{self, Write};
 
 use clap::ValueEnum;
 pub(crate) use csv::append_field;
+use plaitdb::Result;
 use plaitdb::datafusion::arrow::array::RecordBatch;
 use plaitdb::datafusion::arrow::datatypes::SchemaRef;
-use plaitdb::{Result, TextFormatter};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub(crate) enum Format {
@@ -46,10 +46,6 @@ impl Printer {
             Self::Json(printer) => printer.text_for(batch),
         }
     }
-}
-
-pub(crate) fn formatters(batch: &RecordBatch) -> Result<Vec<TextFormatter>> {
-    TextFormatter::for_columns(batch.columns())
 }
 
 /// Spells out the control characters that could drive a terminal. Files and pipes get the exact text.

@@ -1,9 +1,9 @@
 //! Aligned columns, as `psql` prints them. Widths come from the first rows, so that the rest can
 //! stream; a wider value later widens its column from there on.
 
-use plaitdb::Result;
 use plaitdb::datafusion::arrow::array::RecordBatch;
 use plaitdb::datafusion::arrow::datatypes::Schema;
+use plaitdb::{Result, TextFormatter};
 use unicode_width::UnicodeWidthStr;
 
 use crate::report::printable;
@@ -67,7 +67,7 @@ impl TablePrinter {
     }
 
     fn add(&mut self, batch: &RecordBatch) -> Result<()> {
-        let formatters = super::formatters(batch)?;
+        let formatters = TextFormatter::for_columns(batch.columns())?;
         for row in 0..batch.num_rows() {
             let mut cells = Vec::new();
             for (formatter, width) in formatters.iter().zip(&mut self.widths) {

@@ -7,14 +7,24 @@ import shutil
 import sys
 import tarfile
 import tempfile
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
+import psycopg
 from clusters import Cluster
 from commands import plait
-from servers import HERE, HOST, Plait, Postgres
+from servers import HERE, HOST, PATIENCE, Plait, Postgres
 
 FORMATS = HERE.parents[3] / "testdata" / "formats"
+# The nodes are stored as `plait cluster up` keeps them.
+PARTS = {
+    "db": "db",
+    "backup": "backup",
+    "coordinator": "cluster/coordinator",
+    "secret": "cluster/secret",
+    "w1": "cluster/worker-1",
+    "w2": "cluster/worker-2",
+}
 UNFINISHED = "BEGIN; DELETE FROM pets; INSERT INTO owners VALUES (99, 'never')"
 
 
@@ -38,12 +48,15 @@ def make_database(directory, script):
         server.start()
         postgres.start()
         run_script(server, script)
+        run_script(server, "UPDATE other.late SET one = 0")
         plait("backup", server.data, directory / "backup")
+        run_script(server, "UPDATE other.late SET one = 1")
         postgres.psql("-c", "CREATE TABLE far (id integer)")
         passwords = postgres.private_file("pgpass", f"*:*:*:*:{postgres.password}")
         shutil.copy(passwords, directory / "pgpass")
         url = f"postgresql://admin@{HOST}:{postgres.port}/plait?passfile={directory / 'pgpass'}"
         run_script(server, f"ATTACH POSTGRES '{url}' AS attached")
+        plait("backup", server.data, directory / "backup")
         with closing(leave_unfinished(server)):
             server.crash()
     for name in ("socket", "admin-password"):
@@ -53,8 +66,15 @@ def make_database(directory, script):
 def make_cluster(directory, script):
     with closing(Cluster(directory, 2)) as cluster:
         run_script(cluster.start(), script)
-        with closing(leave_unfinished(cluster)):
-            cluster.close()
+        cluster.coordinator.stop()
+        cluster.coordinator.start(crash_at="after-decision")
+        cluster.wait()
+        # The workers are left with a prepared transaction, and the coordinator with its decision.
+        with closing(cluster.connect()) as unfinished:
+            unfinished.execute(UNFINISHED)
+            with suppress(psycopg.OperationalError):
+                run_script(cluster, "INSERT INTO everywhere VALUES (4)")
+            assert cluster.coordinator.process.wait(PATIENCE)
 
 
 def main(number):
@@ -64,8 +84,8 @@ def main(number):
         make_database(directory, script)
         make_cluster(directory, script)
         with tarfile.open(FORMATS / f"{number}.tar.xz", "w:xz") as archive:
-            for part in ("db", "backup", "coordinator", "w1", "w2"):
-                archive.add(directory / part, part)
+            for part, name in PARTS.items():
+                archive.add(directory / part, name)
 
 
 if __name__ == "__main__":

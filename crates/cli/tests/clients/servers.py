@@ -139,10 +139,11 @@ class Plait(Server):
 
     def __init__(self, directory, **options):
         super().__init__(directory)
+        self.subcommand = ["serve"]
         self.options = {"listen": FREE_PORT, "flight": FREE_PORT} | options
 
     def command(self):
-        command = [plait_binary(), "serve", self.data]
+        command = [plait_binary(), *self.subcommand, self.data]
         for name, value in self.options.items():
             flag = "--" + name.replace("_", "-")
             if value is True:
@@ -203,8 +204,8 @@ class Postgres(Server):
     def __init__(
         self,
         max_connections=500,
-        login_timeout=60,
-        idle_transaction_timeout=0,
+        login_timeout="60s",
+        idle_in_transaction_session_timeout=0,
         tls_cert=None,
         tls_key=None,
     ):
@@ -221,8 +222,8 @@ class Postgres(Server):
             "timezone": "UTC",
             "max_connections": max_connections,
             "superuser_reserved_connections": 0,
-            "authentication_timeout": f"{login_timeout}s",
-            "idle_in_transaction_session_timeout": f"{idle_transaction_timeout}s",
+            "authentication_timeout": login_timeout,
+            "idle_in_transaction_session_timeout": idle_in_transaction_session_timeout,
         }
         if tls_cert:
             self.settings |= {

@@ -10,7 +10,7 @@ from contextlib import closing
 import pytest
 from clusters import Cluster, eventually, free_port
 from commands import plait, query, refusal
-from servers import HOST, plait_binary, run
+from servers import HOST, Plait, plait_binary, run
 from transfers import SCHEMA, TOTAL, UNEXPLAINED, transferring
 
 pytestmark = pytest.mark.plait_only
@@ -248,3 +248,36 @@ def test_backups_and_files_on_s3(original, s3, tmp_path):
     wrong = s3 | {"AWS_SECRET_ACCESS_KEY": "not-the-secret"}
     message = refusal("backup", original, "s3://tests/backups", env=wrong)
     assert "s3://tests/backups" in message and "not-the-secret" not in message
+
+
+def test_a_database_with_blends_moves_to_a_cluster_and_back(tmp_path):
+    schema = """
+        CREATE TABLE people (id integer PRIMARY KEY, name text);
+        CREATE TABLE films (id integer PRIMARY KEY, title text);
+        CREATE TABLE roles (id serial PRIMARY KEY, film integer REFERENCES films, person integer);
+        CREATE TABLE notes (id serial PRIMARY KEY, film integer REFERENCES films);
+        INSERT INTO people SELECT n, 'p' || n FROM generate_series(1, 30) s (n);
+        INSERT INTO films SELECT * FROM people;
+        INSERT INTO roles (film, person)
+            SELECT n % 30 + 1, n % 7 + 1 FROM generate_series(1, 99) s (n);
+        INSERT INTO notes (film) SELECT film FROM roles;
+        CREATE BLEND casts ON films PATH (JOIN notes ON film = films.id)
+            PATH (JOIN roles ON film = films.id JOIN people ON people.id = person);
+        CREATE BLEND careers ON people PATH (JOIN roles ON person = people.id)"""
+    cast = """SELECT title, name FROM films f JOIN roles ON film = f.id
+              JOIN people p ON p.id = person
+              WHERE f.id = 5 ORDER BY 2"""
+    query(tmp_path / "db", schema)
+    plait("backup", tmp_path / "db", tmp_path / "out")
+    plait("restore", tmp_path / "out", tmp_path / "cluster", "--workers=2")
+    plait("check", tmp_path / "cluster")
+    with closing(Plait(tmp_path)) as cluster:
+        cluster.subcommand, cluster.data = ["cluster", "up"], tmp_path / "cluster"
+        cluster.start()
+        copied = "SELECT DISTINCT table_name FROM plait.shards WHERE placement ~* 'repl' ORDER BY 1"
+        assert query(cluster.data, copied).split() == ["table_name", "people", "roles"]
+        assert query(cluster.data, cast) == query(tmp_path / "db", cast)
+        plait("backup", cluster.data, tmp_path / "back")
+    plait("restore", tmp_path / "back", tmp_path / "again")
+    assert query(tmp_path / "again", "SELECT count(*) FROM plait.blends").split()[1] == "2"
+    assert query(tmp_path / "again", cast) == query(tmp_path / "db", cast)

@@ -104,6 +104,7 @@ def test_a_dead_worker_is_named_and_the_rest_goes_on(cluster, how):
             with pytest.raises(psycopg.errors.ConnectionFailure, match="worker 2 at 127.0.0.1"):
                 db.execute(sql)
         assert time.monotonic() - started < 10
+        assert "worker 2" in plait(cluster.coordinator.directory, "-c", SUM).stderr
         assert value(db, "SELECT array_agg(state ORDER BY worker) FROM plait.workers") == [
             "up",
             "down",

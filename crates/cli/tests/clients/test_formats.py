@@ -1,13 +1,14 @@
 """What each format version has stored still opens whole, and a newer one is refused."""
 
+import hashlib
+import json
 import tarfile
 from contextlib import closing
 
 import pytest
-from clusters import Cluster
 from commands import plait, query, records, refusal
 from make_formats import FORMATS
-from servers import rows
+from servers import Plait, rows, scalar
 
 pytestmark = pytest.mark.plait_only
 CONTENTS = [
@@ -17,6 +18,8 @@ CONTENTS = [
     "SELECT * FROM pets ORDER BY grams",
     "SELECT * FROM other.heavy, other.late ORDER BY kilos",
     "SELECT * FROM cells ORDER BY 1, 3",
+    "SELECT * FROM placed, everywhere WHERE id < 4 ORDER BY 1, 2, 3, id",
+    "SELECT * FROM anywhere ORDER BY 1",
     "SELECT indexdef FROM pg_indexes ORDER BY 1",
     "SELECT description FROM pg_description ORDER BY 1",
     "SELECT has_table_privilege('other.heavy', 'select'), nextval('other.tickets') % 2",
@@ -66,15 +69,44 @@ def test_a_backup_restores(stored, expected):
     assert_whole(stored / "copy", expected)
 
 
-def test_a_killed_cluster_starts(stored):
-    with closing(Cluster(stored, 2)) as cluster:
-        for node in cluster.nodes:
-            node.start()
-        cluster.wait()
+def test_an_earlier_backup_restores(stored):
+    plait("restore", "--number=1", stored / "backup", stored / "copy")
+    assert records(query(stored / "copy", "SELECT one FROM other.late"))[1] == ["0"]
+
+
+def test_a_stored_password_logs_in(stored):
+    with closing(Plait(stored)) as server:
+        (server.data / "admin-password").write_text("unknown")
+        server.start()
+        with server.connect(user="clerk", password="a password") as connection:
+            assert scalar(connection, "SELECT count(*) FROM other.heavy") > 0
+
+
+def test_a_killed_cluster_starts_and_finishes_its_commit(stored, expected):
+    with closing(Plait(stored)) as cluster:
+        cluster.data, cluster.options["trust_loopback"] = stored / "cluster", True
+        cluster.subcommand = ["cluster", "up"]
+        (cluster.data / "admin-password").write_text("unknown")
+        cluster.start()
+        assert query(cluster.data, *CONTENTS) == expected
         with cluster.connect() as connection:
             assert rows(connection, TOTALS) == [EXPECTED_TOTALS]
-            by_key = "SELECT count(*) FROM owners WHERE id = %s"
-            assert sum(rows(connection, by_key, [id])[0][0] for id in range(1, 41)) == 39
+            assert scalar(connection, "SELECT sum(id) FROM everywhere") == 10
+            by_id = "SELECT count(*) FROM owners WHERE id = %s"
+            assert sum(scalar(connection, by_id, [id]) for id in range(1, 41)) == 39
+            by_key = "SELECT * FROM placed WHERE word = %s AND day = %s AND price = %s AND tag = %s"
+            for row in rows(connection, "SELECT * FROM placed"):
+                assert rows(connection, by_key, row) == [row]
+        assert cluster.stop() == 0
+    plait("check", cluster.data)
+
+
+def test_check_names_a_damaged_file_of_a_worker(stored):
+    segment = max((stored / "cluster/worker-2").rglob("segment-*"), key=lambda f: f.stat().st_size)
+    content = bytearray(segment.read_bytes())
+    content[len(content) // 2] ^= 1
+    segment.write_bytes(content)
+    assert segment.name in refusal("check", stored / "cluster")
 
 
 def crc32c(data):
@@ -96,3 +128,17 @@ def test_a_newer_format_is_refused_and_left_alone(stored):
     message = refusal(stored / "db", "-c", "SELECT 1")
     assert "format version 1000, and this release reads up to" in message
     assert {path: path.read_bytes() for path in (stored / "db").iterdir()} == before
+
+
+def test_a_newer_node_is_refused(stored):
+    path = stored / "cluster/coordinator/node.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 1000}))
+    assert "newer version" in refusal("cluster", "up", stored / "cluster", "--listen=0")
+
+
+def test_a_newer_backup_is_refused(stored):
+    manifest = max((stored / "backup/backups").iterdir())
+    content = json.dumps(json.loads(manifest.read_text()) | {"format": 1000}).encode()
+    digest = hashlib.sha256(content).hexdigest()[:32]
+    manifest.with_name(f"00000009-{digest}.json").write_bytes(content)
+    assert "newer version" in refusal("restore", stored / "backup", stored / "copy")

@@ -21,7 +21,7 @@ CREATE = "CREATE TABLE t (id integer PRIMARY KEY, note text); INSERT INTO t VALU
 
 @pytest.fixture(scope="module")
 def server_options():
-    return {"metrics": FREE_PORT, "slow_query_ms": 600_000}
+    return {"metrics": FREE_PORT, "slow_query": "10min"}
 
 
 def get(server, path):
@@ -86,7 +86,7 @@ def test_a_quick_query_is_not_logged(server, db):
 
 @pytest.mark.parametrize("log_format", ["text", "json"])
 def test_a_slow_query_is_logged_without_its_literals(start_server, log_format):
-    server = start_server(slow_query_ms=100, log_format=log_format)
+    server = start_server(slow_query="100ms", log_format=log_format)
     with ThreadPoolExecutor() as pool, server.connect() as waiter, server.connect() as holder:
         holder.execute(CREATE)
         with holder.transaction():

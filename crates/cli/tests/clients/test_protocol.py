@@ -211,7 +211,7 @@ def test_an_oversized_message_is_refused_by_its_header(start_server, dial):
 
 
 def test_timeouts_end_slow_logins_and_idle_transactions_only(start_server, dial):
-    server = start_server(login_timeout=2, idle_transaction_timeout=1)
+    server = start_server(login_timeout="2s", idle_in_transaction_session_timeout="1s")
     idle, in_transaction = dial(server), dial(server)
     silent, halfway = dial(server, login=False), dial(server, login=False)
     halfway.send(startup())

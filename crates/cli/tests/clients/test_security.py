@@ -460,7 +460,7 @@ def test_only_a_superuser_has_datafusions_files_and_settings(db, user, tmp_path)
 
 @pytest.mark.plait_only
 def test_no_password_is_logged_shown_or_stored(start_server):
-    server = start_server(slow_query_ms=1)
+    server = start_server(slow_query="1ms")
     secret = "hush-hush-4711"
     seen = []
     with ExitStack() as stack:
@@ -552,7 +552,7 @@ def test_restarting_an_identity_takes_its_owner(db, user):
 @pytest.mark.plait_only
 def test_privileges_are_listed(db, user):
     db.execute(f"GRANT SELECT ON t TO {user.name}, PUBLIC")
-    listed = rows(db, "SELECT user_name, privilege FROM plait.privileges WHERE relation_name = 't'")
+    listed = rows(db, "SELECT user_name, privilege FROM plait.privileges WHERE table_name = 't'")
     assert sorted(listed) == [("admin", "OWNER"), ("public", "SELECT"), (user.name, "SELECT")]
 
 
@@ -567,7 +567,7 @@ def test_privileges_are_listed(db, user):
     ],
 )
 def test_a_mistyped_password_is_not_shown(start_server, sql):
-    server = start_server(slow_query_ms=0)
+    server = start_server(slow_query=0)
     with server.connect() as connection, server.connect() as watcher:
         with pytest.raises(psycopg.Error) as raised:
             connection.execute(sql)

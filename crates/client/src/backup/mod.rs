@@ -30,7 +30,7 @@ const MOST_LAYERS: usize = 32;
 pub struct BackupReport {
     /// Backups in one place are numbered from 1.
     pub number: u64,
-    /// When its snapshot was taken, in UTC.
+    /// When its snapshot was taken, in UTC, such as `2026-03-01 17:05:09`.
     pub taken_at: String,
     /// How many tables the backup holds.
     pub tables: usize,

@@ -106,7 +106,9 @@ impl Remote {
             };
         };
         let (transaction, error) = (report.transaction(), report.error());
-        if [SqlState::ADMIN_SHUTDOWN, SqlState::CONNECTION_FAILURE].contains(&error.sqlstate()) {
+        // A session that tells of its transaction is alive, and has lost only a worker or an attached server.
+        let has_ended = error.sqlstate() == SqlState::CONNECTION_FAILURE && transaction.is_none();
+        if has_ended || error.sqlstate() == SqlState::ADMIN_SHUTDOWN {
             return Failure::NotRun;
         }
         transaction.inspect(|now| *self.status.lock() = *now);

@@ -31,10 +31,10 @@ pub struct Coordinator {
 
 impl Coordinator {
     /// Opens a coordinator's directory, or makes one for a cluster of `workers` workers.
-    /// For one that exists, 0 stands for as many as it has. The number cannot change.
+    /// For one that exists, `None` stands for as many as it has. The number cannot change.
     pub async fn start(
         directory: impl AsRef<Path>,
-        workers: usize,
+        workers: Option<usize>,
         options: NodeOptions,
     ) -> Result<Self> {
         let directory = directory.as_ref().to_owned();
@@ -42,20 +42,21 @@ impl Coordinator {
     }
 
     /// Like [`Self::start`], for a caller that is not async.
+    #[doc(hidden)]
     pub fn start_blocking(
         directory: impl AsRef<Path>,
-        workers: usize,
+        workers: Option<usize>,
         options: &NodeOptions,
     ) -> Result<Self> {
         let is_new = NodeDirectory::identity_in(directory.as_ref())?.is_none();
-        if workers > MOST_WORKERS || (is_new && workers == 0) {
+        if workers.map_or(is_new, |count| !(1..=MOST_WORKERS).contains(&count)) {
             return Err(SqlState::INVALID_PARAMETER_VALUE.error(format!(
                 "a new cluster needs a number of workers, from 1 to {MOST_WORKERS}"
             )));
         }
         let fresh = Identity::Coordinator {
             cluster: rand::random(),
-            worker_count: workers,
+            worker_count: workers.unwrap_or_default(),
             workers: Vec::new(),
         };
         let (directory, identity) = NodeDirectory::open(directory.as_ref(), fresh)?;
@@ -67,7 +68,7 @@ impl Coordinator {
         else {
             return Err(directory.refusal("is a worker's"));
         };
-        if workers != 0 && workers != worker_count {
+        if workers.is_some_and(|count| count != worker_count) {
             return Err(directory.refusal(&format!(
                 "is for a cluster of {worker_count} workers, and that number cannot change"
             )));
@@ -109,6 +110,7 @@ impl Coordinator {
     }
 
     /// The number of workers for which a coordinator's directory was made, if there is one.
+    #[doc(hidden)]
     pub fn worker_count_in(directory: impl AsRef<Path>) -> Result<Option<usize>> {
         Ok(match NodeDirectory::identity_in(directory.as_ref())? {
             Some(Identity::Coordinator { worker_count, .. }) => Some(worker_count),

@@ -28,6 +28,7 @@ impl SharedMemoryPool {
     }
 
     /// How errors name the limit.
+    #[doc(hidden)]
     #[must_use]
     pub fn described_as(self, described: impl Into<String>) -> Self {
         let described = described.into();

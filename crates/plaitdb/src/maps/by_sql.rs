@@ -124,7 +124,7 @@ impl MapTable {
     ) -> Result<u64> {
         let cell = MapQuery::new().row(row).column(column);
         let Selection(conditions, values) =
-            Selection::of(&timestamp.map_or(cell.clone(), |time| cell.times(time..=time)));
+            Selection::of(&timestamp.map_or(cell.clone(), |time| cell.timestamps(time..=time)));
         self.statement(
             &format!(
                 "DELETE FROM {} WHERE true{}",

@@ -34,7 +34,7 @@ const QUICK_STEPS: usize = 64;
 /// let versions = pages.get("org.example", "title").await?;
 /// assert_eq!((versions.len(), &*versions[0].value), (2, "Welcome"));
 ///
-/// let query = plaitdb::MapQuery::new().rows("org.".."org/").times(..3);
+/// let query = plaitdb::MapQuery::new().rows("org.".."org/").timestamps(..3);
 /// assert_eq!(pages.scan(&query).await?[0].value, "Home");
 /// assert_eq!(pages.delete("org.example", "title", None).await?, 2);
 /// # Ok(())

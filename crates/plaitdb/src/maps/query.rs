@@ -92,7 +92,7 @@ impl MapQuery {
 
     /// Keeps the versions whose timestamps are in this range.
     #[must_use]
-    pub fn times(self, times: impl RangeBounds<i64>) -> Self {
+    pub fn timestamps(self, times: impl RangeBounds<i64>) -> Self {
         Self {
             times: [times.start_bound().cloned(), times.end_bound().cloned()],
             ..self

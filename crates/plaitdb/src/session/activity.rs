@@ -83,9 +83,9 @@ pub(super) async fn locks(session: &Session) -> Result<Arc<dyn TableProvider>> {
                    ..
                }: LockInfo| {
         let blend = match &subject {
-            LockSubject::Table(id) | LockSubject::Key(id, ..) => catalog
-                .blend_by_id(*id)
-                .map(|blend| blend.name().to_string()),
+            LockSubject::Table(id) | LockSubject::Key(id, ..) => {
+                catalog.blend_by_id(*id).map(|blend| blend.name())
+            }
             _ => None,
         };
         let (kind, table, index, target) = match subject {
@@ -120,6 +120,7 @@ pub(super) async fn locks(session: &Session) -> Result<Arc<dyn TableProvider>> {
         let index = table
             .zip(index)
             .and_then(|(table, index)| Some(table.index(index)?.name.clone()));
+        let name = table.map(|table| table.name()).or(blend);
         let connection = transactions
             .iter()
             .find(|open| open.id == locker)
@@ -128,7 +129,8 @@ pub(super) async fn locks(session: &Session) -> Result<Arc<dyn TableProvider>> {
             number(locker),
             connection.map_or(ScalarValue::Int64(None), number),
             text(kind),
-            optional(table.map(|table| table.name().to_string()).or(blend)),
+            optional(name.map(|name| name.schema.clone())),
+            optional(name.map(|name| name.name.clone())),
             optional(index),
             optional(target),
             text(mode.name()),
@@ -140,6 +142,7 @@ pub(super) async fn locks(session: &Session) -> Result<Arc<dyn TableProvider>> {
         ("transaction_id", NUMBER),
         ("connection_id", NUMBER),
         ("kind", TEXT),
+        ("table_schema", TEXT),
         ("table_name", TEXT),
         ("index_name", TEXT),
         ("target", TEXT),

@@ -106,7 +106,7 @@ pub(super) async fn shards(session: &Session) -> Result<Arc<dyn TableProvider>> 
     let columns = [
         ("table_schema", TEXT),
         ("table_name", TEXT),
-        ("distributed", TEXT),
+        ("placement", TEXT),
         ("worker", NUMBER),
         ("state", TEXT),
         ("total_rows", NUMBER),

@@ -59,6 +59,10 @@ pub(crate) fn analyzed_plan(
         .enumerate()
         .map(|(position, expr)| expr.unalias().alias(position.to_string()));
     let plan = LogicalPlan::Projection(Projection::try_new(named.collect(), Arc::new(rows))?);
+    analyze(state, plan)
+}
+
+pub(crate) fn analyze(state: &SessionState, plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(state
         .analyzer()
         .execute_and_check(plan, state.config_options(), |_, _| {})?)

@@ -131,8 +131,8 @@ impl SystemSchema {
         }
         listing(
             [
-                ("schema_name", TEXT),
-                ("relation_name", TEXT),
+                ("table_schema", TEXT),
+                ("table_name", TEXT),
                 ("user_name", TEXT),
                 ("privilege", TEXT),
             ],

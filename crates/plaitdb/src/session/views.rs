@@ -77,12 +77,7 @@ async fn plan_view(
     let mut query = Box::new(ast::Statement::Query(Box::new(query)));
     sql::name_outputs(&mut query);
     let plan = plan_statement(&state, binding, Statement::Statement(query)).await?;
-    Ok((
-        plan.clone(),
-        state
-            .analyzer()
-            .execute_and_check(plan, state.config_options(), |_, _| {})?,
-    ))
+    Ok((plan.clone(), super::expressions::analyze(&state, plan)?))
 }
 
 /// Checks that `query` needs nothing but the database, and records its columns and what it reads.

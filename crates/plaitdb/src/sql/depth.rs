@@ -20,7 +20,7 @@ const QUERY_WEIGHT: usize = 20;
 const MOST_CONDITIONS: usize = 5000;
 /// Planning time grows faster than their number.
 const MOST_UNIONS: usize = 10_000;
-/// Each takes about a kilobyte while it is planned, outside the memory limit.
+/// The memory for planning them is outside the limit.
 const MOST_ITEMS: usize = 1_000_000;
 /// Shorter chains stay as they are written.
 const SHORT_CHAIN: usize = 16;
@@ -158,7 +158,7 @@ pub(super) fn joined_conditions(
     balanced(parts, &op).map(Ok)
 }
 
-fn balanced(mut parts: Vec<Expr>, op: &BinaryOperator) -> Option<Expr> {
+pub(super) fn balanced(mut parts: Vec<Expr>, op: &BinaryOperator) -> Option<Expr> {
     let join = |left, right| Expr::BinaryOp {
         left: Box::new(left),
         op: op.clone(),

@@ -113,10 +113,7 @@ impl Planner<'_> {
     }
 
     pub(crate) fn analyzed_plan(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        Ok(self
-            .state
-            .analyzer()
-            .execute_and_check(plan, self.state.config_options(), |_, _| {})?)
+        crate::session::expressions::analyze(&self.state, plan)
     }
 }
 

@@ -9,7 +9,7 @@ use plaitdb_functions::normalize_identifier;
 use super::control::options_of;
 use crate::client::Client;
 use crate::session::postgres::quote_identifier;
-use crate::session::settings::{change_setting, setting};
+use crate::session::settings::{change_setting, setting, setting_names};
 use crate::sql::{identifiers, refuse_if};
 use crate::{Outcome, Result, Rows};
 
@@ -135,16 +135,28 @@ impl Client {
             "transaction.isolation.level" => setting(self.session(), "transaction_isolation")?,
             "time.zone" => setting(self.session(), "timezone")?,
             "session.authorization" => setting(self.session(), "session_authorization")?,
-            "all" | "all.verbose" => return Ok(None),
+            "all" => return self.show_all().map(Some),
+            "all.verbose" => return Ok(None),
             name if name.starts_with("datafusion.") => return Ok(None),
             name => setting(self.session(), name)?,
         };
-        let row = RecordBatch::try_from_iter([(
-            name,
-            Arc::new(StringViewArray::from(vec![value])) as ArrayRef,
-        )])?;
-        Ok(Some(Outcome::Rows(
-            Rows::ready(row.schema(), vec![row]).of_command("SHOW"),
-        )))
+        shown([(&name, vec![value])]).map(Some)
     }
+
+    fn show_all(&self) -> Result<Outcome> {
+        let mut all =
+            Vec::from_iter(setting_names().flat_map(|name| setting(self.session(), name)));
+        all.sort_by_key(|(name, _)| name.to_lowercase());
+        let (names, values) = all.into_iter().unzip();
+        shown([("name", names), ("setting", values)])
+    }
+}
+
+fn shown<const N: usize>(columns: [(&str, Vec<String>); N]) -> Result<Outcome> {
+    let columns =
+        columns.map(|(name, texts)| (name, Arc::new(StringViewArray::from(texts)) as ArrayRef));
+    let batch = RecordBatch::try_from_iter(columns)?;
+    Ok(Outcome::Rows(
+        Rows::ready(batch.schema(), vec![batch]).of_command("SHOW"),
+    ))
 }

@@ -187,6 +187,10 @@ async fn work_is_done_where_the_rows_are() {
         "SELECT id, note FROM loose_orders ORDER BY note DESC LIMIT 5 OFFSET 2",
         "SELECT count(*) FROM (SELECT note FROM loose_orders LIMIT 7) few",
         "SELECT upper(note) FROM loose_orders WHERE note LIKE 'abc%'",
+        // These names are Plait's, and the calls go to DataFusion's functions.
+        "SELECT count(*) FROM loose_orders WHERE substring(note FROM 1 FOR 2) IN ('ab', 'cd')",
+        "SELECT max(concat(note, id)), min(left(note, 9)), sum(length(note)), max(nullif(note, 'a')) FROM loose_orders",
+        "SELECT max(concat_ws(tag, id, amount)), sum(abs(id - 500)), max(array_length(array_append(ARRAY[tag], tag), 1)) FROM loose_items",
     ];
     for sql in little_moves {
         let before = counter(&connection, "shuffle_bytes").await;
@@ -233,7 +237,7 @@ async fn work_is_done_where_the_rows_are() {
     assert_eq!(
         rows(
             &connection,
-            "SELECT DISTINCT distributed, total_rows FROM plait.shards WHERE table_name = 'kinds'"
+            "SELECT DISTINCT placement, total_rows FROM plait.shards WHERE table_name = 'kinds'"
         )
         .await,
         ["replicated|10"]
@@ -267,7 +271,7 @@ async fn the_clause_is_checked_and_a_later_key_places_the_rows() {
             (SELECT \"Key\" FROM distributed WHERE b = 77), (SELECT b FROM after WHERE b = '78' AND \"Key\" = 78)").await, ["5000|77|78"]);
         let placements = sorted(
             &connection,
-            "SELECT DISTINCT table_name, distributed FROM plait.shards",
+            "SELECT DISTINCT table_name, placement FROM plait.shards",
         )
         .await;
         match number(&connection, "SELECT count(*) FROM plait.workers").await {

@@ -59,7 +59,8 @@ pub fn fresh_database_with(options: OpenOptions) -> Database {
 pub fn start_cluster(workers: usize, options: OpenOptions) -> Database {
     let directory = tempfile::tempdir().unwrap();
     let own = directory.path().join("coordinator");
-    let coordinator = Coordinator::start_blocking(&own, workers, &node_options(options)).unwrap();
+    let coordinator =
+        Coordinator::start_blocking(&own, Some(workers), &node_options(options)).unwrap();
     let start = |number| {
         Command::new(std::env::current_exe().unwrap())
             .args([

@@ -6,7 +6,7 @@
 (42,)
 """
 
-from plaitdb._connection import Connection, Imported, connect
+from plaitdb._connection import Connection, connect
 from plaitdb._errors import (
     DatabaseError,
     DataError,
@@ -22,6 +22,7 @@ from plaitdb._errors import (
 from plaitdb._maps import Map, MapTable
 from plaitdb._native import VERSION as _VERSION
 from plaitdb._native import Cursor
+from plaitdb._reports import BackupReport, Imported
 from plaitdb._result import Result
 from plaitdb._values import (
     BINARY,
@@ -49,6 +50,7 @@ __all__ = [
     "NUMBER",
     "ROWID",
     "STRING",
+    "BackupReport",
     "Binary",
     "Connection",
     "Cursor",

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from plaitdb import _errors, _frames, _native, _process, _progress
 from plaitdb._maps import MapTable
+from plaitdb._reports import BackupReport, Imported
 from plaitdb._result import Result
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ class Options(NamedTuple):
     memory: str | None
     buffer_pool: str | None
     threads: int | None
+    freezing: bool
     create: bool
     progress: bool
     shared: _native.SharedMemory | None
@@ -39,6 +41,7 @@ def connect(
     memory: int | str | None = None,
     buffer_pool: int | str | None = None,
     threads: int | None = None,
+    freezing: bool = True,
     create: bool = True,
     progress: bool | None = None,
 ) -> Connection:
@@ -50,8 +53,9 @@ def connect(
         password: For a server. The default is the URL's, or else `PLAIT_PASSWORD`.
         memory: The budget of the cache and of running statements, in bytes or such as "2GB".
         buffer_pool: The part of that which caches stored data.
-        threads: How many ways a statement is split. These three count only for the connection
-            that opens the database.
+        threads: How many ways a statement is split.
+        freezing: With False, new rows never become column segments. These four count only for
+            the connection that opens the database.
         create: With False, a missing directory is an error.
         progress: Whether long statements draw a bar. The default is to in a terminal or notebook.
     """
@@ -68,6 +72,7 @@ def connect(
         memory=None if memory is None else str(memory),
         buffer_pool=None if buffer_pool is None else str(buffer_pool),
         threads=threads,
+        freezing=freezing,
         create=create,
         progress=_progress.has_viewer() if progress is None else progress,
         shared=shared,
@@ -79,15 +84,6 @@ def connect(
 
 def _source(frame: object) -> object:
     return frame._rows if isinstance(frame, Result) else _frames.stream_of(frame)
-
-
-class Imported(NamedTuple):
-    """What an import has done to one table, and what it has detected."""
-
-    table: str
-    rows: int
-    rejected_rows: int
-    notes: list[str]
 
 
 class Connection(_native.Connection):
@@ -202,11 +198,11 @@ class Connection(_native.Connection):
         """
         texts = [(name, str(value)) for name, value in options.items()]
         paths = [os.fspath(file) for file in files]
-        return [Imported(*one) for one in self._import(paths, table, texts)]
+        return [Imported(**one) for one in self._import(paths, table, texts)]
 
-    def backup(self, url: str | os.PathLike[str]) -> int:
-        """Takes a backup as `plait backup` does, and returns its number."""
-        return self._backup(os.fspath(url))
+    def backup(self, url: str | os.PathLike[str]) -> BackupReport:
+        """Takes a backup as `plait backup` does."""
+        return BackupReport(**self._backup(os.fspath(url)))
 
     def map_table(self, name: str) -> MapTable:
         """Gives `put`, `get`, `scan` and `delete` on a table made by CREATE MAP TABLE."""

@@ -6,7 +6,11 @@ class Warning(Exception):
 
 
 class Error(Exception):
-    """The base of Plait's exceptions. A statement that raises one has changed nothing."""
+    """The base of Plait's exceptions.
+
+    A statement that raises one has changed nothing, unless the connection or the disk failed
+    during its commit.
+    """
 
     sqlstate: str | None = None
     """PostgreSQL's code for the cause, such as "23505"."""

@@ -45,8 +45,6 @@ class Dialect(PGDialect):
     colspecs = PGDialect.colspecs | {INT2VECTOR: Int2Vector}
     supports_statement_cache = True
     supports_native_decimal = True
-    supports_native_enum = False
-    supports_comments = False
     supports_constraint_comments = False
     supports_sane_multi_rowcount = True
 

@@ -106,8 +106,10 @@ async fn a_token_outlives_its_socket_but_its_transaction_does_not() {
 
 #[tokio::test]
 async fn an_idle_transaction_is_rolled_back_and_stays_failed() {
-    let served =
-        serve(ServerOptions::new().idle_transaction_timeout(Some(Duration::from_secs(1)))).await;
+    let served = serve(
+        ServerOptions::new().idle_in_transaction_session_timeout(Some(Duration::from_secs(1))),
+    )
+    .await;
     let mut idle = served.remote().await;
     idle.execute("CREATE TABLE t (id integer PRIMARY KEY); BEGIN; INSERT INTO t VALUES (1)")
         .await

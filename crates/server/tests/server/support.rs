@@ -22,7 +22,7 @@ pub async fn serve(options: ServerOptions) -> Served {
     let server = Server::start(
         &database,
         directory.path(),
-        options.postgres(free).flight(free),
+        options.listen(free).flight(free),
     )
     .await
     .unwrap();

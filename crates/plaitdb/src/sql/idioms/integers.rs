@@ -105,7 +105,8 @@ pub(super) fn narrow_outputs(select: &mut ast::Select) {
     }
 }
 
-pub(super) fn narrow_values(query: &mut ast::Query) {
+/// Gives each column of a VALUES the type that PostgreSQL would.
+pub(super) fn type_values(query: &mut ast::Query) {
     let mut branches = vec![query.body.as_mut()];
     while let Some(branch) = branches.pop() {
         match branch {

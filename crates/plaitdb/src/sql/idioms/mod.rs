@@ -45,7 +45,7 @@ pub(crate) fn respell_idioms(syntax: &mut impl VisitMut) -> Result<()> {
         }
         Node::Query(query) => {
             elements::resolve_in_order(query)?;
-            integers::narrow_values(query);
+            integers::type_values(query);
             fetch_as_limit(query)
         }
     })

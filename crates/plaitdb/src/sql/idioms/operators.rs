@@ -1,5 +1,6 @@
 //! Intervals, time zones, `SIMILAR TO`, and comparisons with each item of an array.
 
+use crate::sql::depth::balanced;
 use crate::sql::no_collations;
 use crate::sql::row_comparisons::as_row;
 use crate::sql::subqueries::{call, plain_arguments};
@@ -102,12 +103,14 @@ pub(super) fn respelled(expr: &Expr) -> Result<Option<Expr>> {
             compare_op,
             right,
             ..
-        } if *compare_op != BinaryOperator::Eq => return with_each(left, compare_op, right, "OR"),
+        } if *compare_op != BinaryOperator::Eq => {
+            return with_each(left, compare_op, right, BinaryOperator::Or);
+        }
         Expr::AllOp {
             left,
             compare_op,
             right,
-        } => return with_each(left, compare_op, right, "AND"),
+        } => return with_each(left, compare_op, right, BinaryOperator::And),
         Expr::Like {
             negated,
             any,
@@ -132,10 +135,10 @@ pub(super) fn respelled(expr: &Expr) -> Result<Option<Expr>> {
                 }
             );
             return match pattern.as_ref() {
-                _ if *any => with_each(text, &test, pattern, "OR"),
+                _ if *any => with_each(text, &test, pattern, BinaryOperator::Or),
                 Expr::Function(call) if call.name.to_string().eq_ignore_ascii_case("all") => {
                     match plain_arguments(call).as_deref() {
-                        Some([patterns]) => with_each(text, &test, patterns, "AND"),
+                        Some([patterns]) => with_each(text, &test, patterns, BinaryOperator::And),
                         _ => Ok(None),
                     }
                 }
@@ -168,9 +171,9 @@ fn with_each(
     value: &Expr,
     test: &dyn std::fmt::Display,
     array: &Expr,
-    joint: &str,
+    joint: BinaryOperator,
 ) -> Result<Option<Expr>> {
-    let decisive = joint == "OR";
+    let decisive = joint == BinaryOperator::Or;
     let items = match array {
         Expr::Nested(inner) => return with_each(value, test, inner, joint),
         Expr::Subquery(_) => return Ok(None),
@@ -188,7 +191,7 @@ fn with_each(
         );
         return fill(&template, &[value.clone(), array.clone()], None).map(Some);
     };
-    let mut tests = items
+    let tests = items
         .into_iter()
         .map(|item| {
             fill(
@@ -198,19 +201,8 @@ fn with_each(
             )
         })
         .collect::<Result<Vec<_>>>()?;
-    // Joining pairs keeps the expression shallow.
-    while tests.len() > 1 {
-        let pair = |pair: &[Expr]| match pair {
-            [only] => Ok(only.clone()),
-            _ => fill(&format!("(__part0 {joint} __part1)"), pair, None),
-        };
-        tests = tests.chunks(2).map(pair).collect::<Result<_>>()?;
-    }
-    Ok(Some(
-        tests
-            .pop()
-            .unwrap_or(Expr::value(Value::Boolean(!decisive))),
-    ))
+    let joined = balanced(tests, &joint).map(|all| Expr::Nested(Box::new(all)));
+    Ok(joined.or(Some(Expr::value(Value::Boolean(!decisive)))))
 }
 
 /// A period is two moments in any order, or a moment and an interval.
