@@ -81,6 +81,11 @@ impl NodeDirectory {
         }
     }
 
+    /// An emptied directory would open as a new database, and answer as if it had no rows.
+    pub(crate) fn has_database(&self) -> bool {
+        self.data().join("control").exists()
+    }
+
     pub(crate) fn identity_in(directory: &Path) -> Result<Option<Identity>> {
         let path = directory.join(NODE_FILE);
         let bytes = match fs::read(&path) {

@@ -1,14 +1,18 @@
 //! Work on the directory of a cluster that is not running, with all nodes in this process.
 
 use std::path::Path;
+use std::time::{Duration, Instant};
 
-use plaitdb::internal::COORDINATOR_DIRECTORY;
+use plaitdb::internal::{COORDINATOR_DIRECTORY, NODE_FILE};
 use plaitdb::{Database, Error, OpenOptions, Result, SqlState};
 use plaitdb_client::Connection;
 use plaitdb_cluster::{Coordinator, NodeOptions, Secret, Worker};
 
 use super::local::{LOOK_INTERVAL, SECRET_FILE, make_directory, worker_directory};
 use crate::transfer::with_connection;
+
+/// A worker that has opened its database joins at once.
+const JOINING_TIME: Duration = Duration::from_secs(10);
 
 pub(crate) async fn restore_into_new<T>(
     directory: &Path,
@@ -17,6 +21,7 @@ pub(crate) async fn restore_into_new<T>(
     work: impl AsyncFnOnce(&mut Connection) -> Result<T>,
 ) -> Result<T> {
     make_directory(directory)?;
+    Secret::from_file_or_new(directory.join(SECRET_FILE))?;
     let connected =
         async |database: &Database| with_connection(Connection::to(database).await?, work).await;
     with_nodes(directory, count, options, connected).await
@@ -28,7 +33,7 @@ pub(crate) async fn check(directory: &Path, options: OpenOptions) -> Result<Opti
         return Ok(None);
     };
     let mut workers = (1..=count).map(|number| worker_directory(directory, number));
-    if let Some(lost) = workers.find(|worker| !worker.exists()) {
+    if let Some(lost) = workers.find(|worker| !worker.join(NODE_FILE).exists()) {
         return Err(
             SqlState::UNDEFINED_FILE.error(format!("there is no worker at \"{}\"", lost.display()))
         );
@@ -45,7 +50,7 @@ async fn with_nodes<T>(
     options: OpenOptions,
     work: impl AsyncFnOnce(&Database) -> Result<T>,
 ) -> Result<T> {
-    let node = NodeOptions::new(Secret::from_file_or_new(directory.join(SECRET_FILE))?)
+    let node = NodeOptions::new(Secret::from_file(directory.join(SECRET_FILE))?)
         .database(options.shared_among(count + 1));
     let coordinator = Coordinator::start(
         directory.join(COORDINATOR_DIRECTORY),
@@ -55,10 +60,17 @@ async fn with_nodes<T>(
     .await?;
     let (address, mut workers) = (coordinator.address().to_string(), Vec::new());
     for number in 1..=count {
-        workers.push(
-            Worker::start(&worker_directory(directory, number), &address, node.clone()).await?,
-        );
+        let own = worker_directory(directory, number);
+        workers.push(Worker::start(&own, &address, node.clone()).await?);
+        let started = Instant::now();
         while coordinator.workers_up() < number {
+            if started.elapsed() > JOINING_TIME {
+                let message = format!(
+                    "the worker at \"{}\" does not join, and may be a copy of another",
+                    own.display()
+                );
+                return Err(SqlState::UNABLE_TO_CONNECT.error(message));
+            }
             tokio::time::sleep(LOOK_INTERVAL).await;
         }
     }

@@ -109,6 +109,15 @@ def test_check_names_a_damaged_file_of_a_worker(stored):
     assert segment.name in refusal("check", stored / "cluster")
 
 
+@pytest.mark.parametrize("node", ["coordinator", "worker-2"])
+def test_a_node_whose_data_has_been_emptied_is_refused(stored, node):
+    data = stored / "cluster" / node / "data"
+    for path in data.iterdir():
+        path.unlink()
+    assert "has lost its data" in refusal("check", stored / "cluster")
+    assert not list(data.iterdir())
+
+
 def crc32c(data):
     crc = 0xFFFFFFFF
     for byte in data:

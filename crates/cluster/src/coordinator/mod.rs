@@ -74,7 +74,7 @@ impl Coordinator {
             )));
         }
         let data = directory.data();
-        if !enrolled.is_empty() && !data.exists() {
+        if !enrolled.is_empty() && !directory.has_database() {
             return Err(directory.refusal("has lost its data"));
         }
         let (listener, address) = bind(options.listen.unwrap_or((Ipv4Addr::LOCALHOST, 0).into()))?;

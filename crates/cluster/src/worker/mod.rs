@@ -56,7 +56,7 @@ impl Worker {
         let Identity::Worker { worker, cluster } = identity else {
             return Err(directory.refusal("is a coordinator's"));
         };
-        if cluster.is_some() && !directory.data().exists() {
+        if cluster.is_some() && !directory.has_database() {
             return Err(directory.refusal("has lost its data"));
         }
         let mut contact = Contact::new(coordinator, &options.secret, worker, cluster)?;
