@@ -32,10 +32,11 @@ INSERT INTO fixed VALUES (1, '2024-01-01', NULL)
 INSERT INTO fixed VALUES (1, '2024-01-01', NULL)
 INSERT INTO fixed VALUES (1, '2024-01-01', NULL) ON CONFLICT (id) WHERE at >= '2024-01-01 00:00' DO NOTHING
 CREATE TABLE listed (id integer, a timestamptz[] DEFAULT '{"2024-01-01 00:00",NULL}', b timestamptz[] DEFAULT ARRAY['2024-01-02', NULL]::timestamptz[], c text[] DEFAULT '{2024-01-03}')
-CREATE VIEW among AS SELECT id, at = ANY ('{2024-01-01}') AS a, at <= ALL ('{2024-01-01,2025-01-01}') AS b, '{2024-01-04}'::timestamptz[] AS c FROM fixed
+CREATE VIEW among AS SELECT id, at = ANY ('{2024-01-01}') AS a, at <= ALL ('{2024-01-01,2025-01-01}') AS b, '{2024-01-04}'::timestamptz[] AS c, '{{2024-01-05},{NULL}}'::timestamptz[][]::text AS d FROM fixed
 SET TIME ZONE 'America/New_York'; INSERT INTO fixed (id) VALUES (2) RETURNING *
 INSERT INTO listed (id) VALUES (1) RETURNING *
 SELECT * FROM among
+SELECT '{{2024-01-01},{2024-07-01}}'::timestamptz[][]::text, ARRAY[ARRAY[timestamp '2024-01-01']]::timestamptz[][]::text
 SELECT * FROM later
 SELECT * FROM generate_series(timestamptz '2024-03-09', '2024-03-11', '1 day')
 SELECT d, count(id) FROM generate_series(date '2023-12-30', date '2024-01-01', interval '1 day') d LEFT JOIN fixed ON date(at) = d GROUP BY d

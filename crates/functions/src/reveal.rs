@@ -1,4 +1,4 @@
-//! Turns JSON and enums into text at any depth, for programs that do not know their disguises.
+//! Turns JSON and enums into text, also within lists and structs, for programs that do not know their disguises.
 
 use std::sync::Arc;
 

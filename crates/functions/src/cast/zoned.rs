@@ -27,7 +27,7 @@ pub fn shown_in_zone(array: &ArrayRef, zone: Zone) -> Result<ArrayRef, Error> {
             array,
             &DataType::Timestamp(*unit, Some(zone.arrow_name().into())),
         ),
-        DataType::List(item) if matches!(item.data_type(), DataType::Timestamp(..)) => with_items(
+        DataType::List(item) if holds_times(item.data_type()) => with_items(
             array.as_list(),
             shown_in_zone(array.as_list::<i32>().values(), zone)?,
         ),
@@ -60,11 +60,11 @@ pub fn cast_in_zone(
             zone,
         )?,
         (from, SqlType::List(item))
-            if item.arrow().is_temporal()
+            if holds_times(&item.arrow())
                 && (from.is_string() || matches!(from, DataType::List(_))) =>
         {
             let lists = if from.is_string() {
-                cast_array(array, &SqlType::List(Box::new(SqlType::Text)), context)?
+                cast_array(array, &with_text_items(target), context)?
             } else {
                 array.clone()
             };
@@ -85,4 +85,18 @@ pub fn cast_in_zone(
         _ => array.clone(),
     };
     cast_array(&prepared, target, context)
+}
+
+fn holds_times(data_type: &DataType) -> bool {
+    match data_type {
+        DataType::List(item) => holds_times(item.data_type()),
+        other => other.is_temporal(),
+    }
+}
+
+fn with_text_items(sql_type: &SqlType) -> SqlType {
+    match sql_type {
+        SqlType::List(item) => SqlType::List(Box::new(with_text_items(item))),
+        _ => SqlType::Text,
+    }
 }

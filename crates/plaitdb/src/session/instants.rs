@@ -14,7 +14,7 @@ use plaitdb_functions::{
 };
 
 use crate::Result;
-use crate::sql::tokens_of;
+use crate::sql::{MOST_DIMENSIONS, tokens_of};
 
 /// The types that a quoted literal takes in its places. `None` where it stays text.
 type Readings = HashMap<String, Vec<Option<DataType>>>;
@@ -62,10 +62,15 @@ fn pinned(text: &str, zone: Zone) -> Option<String> {
     text.contains(|character: char| character.is_ascii_digit())
         .then_some(())?;
     let written = ScalarValue::from(text).to_array().ok()?;
-    let wanted = match text.trim_start().starts_with('{') {
-        true => SqlType::List(Box::new(SqlType::TimestampTz(6))),
-        false => SqlType::TimestampTz(6),
-    };
+    let braces = text
+        .chars()
+        .take_while(|next| *next == '{' || next.is_whitespace())
+        .filter(|next| *next == '{');
+    let wanted = braces
+        .take(MOST_DIMENSIONS)
+        .fold(SqlType::TimestampTz(6), |item, _| {
+            SqlType::List(Box::new(item))
+        });
     let read = |zone| cast_in_zone(&written, &wanted, CastContext::Explicit, zone).ok();
     (read(Zone::UTC)? != read(Zone::of_setting("Asia/Tokyo")?)?).then_some(())?;
     let shown = cast_in_zone(&read(zone)?, &SqlType::Text, CastContext::Explicit, zone).ok()?;

@@ -12,7 +12,7 @@ use crate::{Result, SqlState};
 pub(crate) const MAX_NESTING: usize = 200;
 const MOST_OPEN_BRACKETS: usize = 2 * MAX_NESTING;
 /// The parser does not count the depth of a type.
-const MOST_DIMENSIONS: usize = 32;
+pub(crate) const MOST_DIMENSIONS: usize = 32;
 const MOST_CHAINED_TOKENS: usize = 4000;
 /// A query in a chain takes the stack of this many tokens.
 const QUERY_WEIGHT: usize = 20;

@@ -38,7 +38,7 @@ pub(crate) use clauses::OVERRIDING_MARK;
 pub(crate) use conflict_targets::computed_target;
 pub(crate) use copy::CopyStatement;
 pub(crate) use cursors::CursorStatement;
-pub(crate) use depth::{MAX_NESTING, with_deep_stack};
+pub(crate) use depth::{MAX_NESTING, MOST_DIMENSIONS, with_deep_stack};
 pub(crate) use distributed::placement_of;
 pub(crate) use enums::with_enum_names;
 pub(crate) use idioms::respell_idioms;
