@@ -122,16 +122,17 @@ impl Arguments {
     pub(crate) fn read(
         arguments: impl IntoIterator<Item = OsString>,
     ) -> Result<(Self, Vec<Input>), clap::Error> {
-        let matches = Self::command().try_get_matches_from(arguments)?;
+        let mut command = Self::command();
+        let matches = command.try_get_matches_from_mut(arguments)?;
         let arguments = Self::from_arg_matches(&matches)?;
         // After a flag, the name of a command would be taken for that of a new database.
         if let Some(name) = arguments.database.as_deref().and_then(Path::to_str)
-            && Self::command().find_subcommand(name).is_some()
+            && command.find_subcommand(name).is_some()
         {
             let advice = format!(
                 "write `plait {name}` before any flag, or ./{name} for a database of that name"
             );
-            return Err(Self::command().error(ErrorKind::ArgumentConflict, advice));
+            return Err(command.error(ErrorKind::ArgumentConflict, advice));
         }
         let places = |id| matches.indices_of(id).into_iter().flatten();
         let mut inputs: Vec<_> = (places("sql").zip(arguments.sql.iter().cloned().map(Input::Sql)))

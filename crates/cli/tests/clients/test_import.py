@@ -233,8 +233,9 @@ def test_rejects_replace_only_earlier_rejects(database, saved, tmp_path):
     assert (file.read_text(), bad.read_text()) == before
 
 
-def test_a_quote_that_never_closes_is_not_one_bad_row(database, saved, tmp_path):
-    lines = [f"{n},{'x' if n != 10 else chr(34)}" for n in range(1, 100)]
-    file = saved("\n".join(["id,name", *lines]))
+@pytest.mark.parametrize("last", ["z", '"z"'])
+def test_the_lines_after_a_stray_quote_are_not_one_bad_row(database, saved, tmp_path, last):
+    lines = [f"{n},{'x' if n != 10 else chr(34) + 'x'}" for n in range(1, 100)]
+    file = saved("\n".join(["id,name", *lines, f"100,{last}"]))
     message = refusal("import", database, file, "--rejects", tmp_path / "bad.csv")
-    assert "unterminated" in message and "line 11" in message and "rejects" not in message
+    assert "quote" in message and "line 11" in message and "--rejects" not in message

@@ -6,5 +6,5 @@ mod records;
 
 pub(crate) use detect::{Expected, detect};
 pub(crate) use layout::Layout;
-pub(crate) use records::UNTERMINATED;
+pub(crate) use records::may_hide_rows;
 pub use records::{Records, Syntax};

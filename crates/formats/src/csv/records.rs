@@ -11,7 +11,15 @@ use memchr::{memchr, memchr2, memrchr2};
 use crate::grid::{Cell, Form};
 use crate::{Error, Result};
 
-pub(crate) const UNTERMINATED: &str = "unterminated CSV quoted field";
+const UNTERMINATED: &str = "unterminated CSV quoted field";
+const TEXT_AFTER_QUOTE: &str =
+    "text follows a closing quote; a quote within quotes must be doubled";
+
+/// Whether a bad record may really be many good ones behind a stray quote.
+pub(crate) fn may_hide_rows(record: &str, error: &Error) -> bool {
+    [UNTERMINATED, TEXT_AFTER_QUOTE].contains(&&*error.message)
+        && record.trim_end().contains(['\r', '\n'])
+}
 
 /// Its three signs are ASCII.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -265,12 +273,7 @@ impl<'a> Records<'a> {
             if !syntax.quotes_anywhere {
                 let end = self.next_separator();
                 let has_tail = text[after..end].bytes().any(|byte| byte != b' ');
-                break (
-                    end,
-                    has_tail.then_some(
-                        "text follows a closing quote; a quote within quotes must be doubled",
-                    ),
-                );
+                break (end, has_tail.then_some(TEXT_AFTER_QUOTE));
             }
             quote = self.stops.next();
             value.push(after..quote);

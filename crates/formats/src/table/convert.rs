@@ -9,7 +9,7 @@ use super::plan::FilePlan;
 use super::survey::is_total_word;
 use super::{TargetColumn, TextTable};
 use crate::blocks::count_lines;
-use crate::csv::UNTERMINATED;
+use crate::csv::may_hide_rows;
 use crate::error::shown;
 use crate::grid::{Cell, Grid};
 use crate::values::{Kind, Reading, Style};
@@ -46,11 +46,10 @@ impl TextTable {
         let mut grid = plan.file.grid(block)?;
         leave_out_odd_rows(plan, &mut grid, is_last)?;
         let mut flawed = std::mem::take(&mut grid.flawed);
-        // To reject such a record would be to drop the rest of the file as one bad row.
-        let open_quote = flawed.pop_if(|(place, error)| {
-            error.message == UNTERMINATED
-                && grid.text[place.clone()].trim_end().contains(['\r', '\n'])
-        });
+        let open_quote = flawed
+            .iter()
+            .position(|(place, error)| may_hide_rows(&grid.text[place.clone()], error));
+        let open_quote = open_quote.and_then(|at| flawed.split_off(at).into_iter().next());
         flawed
             .iter_mut()
             .for_each(|(_, error)| *error = with_rejects_hint(error.clone()));

@@ -6,8 +6,8 @@ use std::io::{BufWriter, Read, Write};
 use object_store::ObjectStoreExt;
 use plaitdb_formats::BadRow;
 
-use super::{CsvOptions, Files, Location, Staged, append_csv_field};
-use crate::{Result, SqlState};
+use super::{CsvOptions, Files, Location, Staged, append_csv_field, store_error};
+use crate::{Error, Result, SqlState};
 
 const COLUMNS: [&str; 5] = ["file", "line", "column", "problem", "record"];
 
@@ -70,23 +70,28 @@ async fn refuse_overwriting(location: &Location, files: &Files) -> Result<()> {
     let mut is_input = files
         .inputs()
         .any(|(input, _)| input.name == location.to_string());
-    // A file that cannot be read is missing, or will fail to be written.
+
     match location {
         Location::Local(path) if path.is_file() => {
-            let _ = File::open(path)
-                .and_then(|file| file.take(header.len() as u64).read_to_end(&mut start));
+            File::open(path)
+                .and_then(|file| file.take(header.len() as u64).read_to_end(&mut start))
+                .map_err(|error| Error::io(format_args!("read \"{location}\""), &error))?;
             is_input |= files
                 .inputs()
                 .any(|(_, input)| input.canonicalize().ok() == path.canonicalize().ok());
         }
         Location::Local(_) => {}
         Location::Remote { store, path, .. } => {
-            start.extend(
-                store
-                    .get_range(path, 0..header.len() as u64)
-                    .await
-                    .unwrap_or_default(),
-            );
+            let read = async {
+                match store.head(path).await?.size.min(header.len() as u64) {
+                    0 => Ok(Vec::new()),
+                    length => store.get_range(path, 0..length).await.map(Vec::from),
+                }
+            };
+            start = match read.await {
+                Err(object_store::Error::NotFound { .. }) => Vec::new(),
+                read => read.map_err(|error| store_error("read", location, error))?,
+            };
         }
     }
     if is_input || !(start.is_empty() || start == header.as_bytes()) {
