@@ -12,6 +12,17 @@ pub(super) fn respell_literals(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan>
             Token::make_keyword(type_name),
         ]
     };
+    // Most statements need nothing, and a long one would be dear to copy.
+    let is_plain = |token: &TokenWithSpan| match &token.token {
+        Token::NationalStringLiteral(_) => false,
+        Token::Number(text, _) => !text.contains(['e', 'E']),
+        Token::SingleQuotedString(text) => !text.contains('\''),
+        Token::Word(word) => word.keyword != Keyword::INTERVAL,
+        _ => true,
+    };
+    if tokens.iter().all(is_plain) {
+        return tokens;
+    }
     let mut respelled: Vec<TokenWithSpan> = Vec::with_capacity(tokens.len());
     for mut token in tokens {
         // PostgreSQL reads N'…' as a char, whose trailing blanks mean nothing.

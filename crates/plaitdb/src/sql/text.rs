@@ -8,9 +8,14 @@ use super::clauses::is_word;
 use super::dialect::PlaitDialect;
 use crate::{Result, SqlState};
 
+const MOST_TOKENS_RESERVED: usize = 1 << 22;
+
 pub(super) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
-    let tokens = Tokenizer::new(&PlaitDialect, sql).tokenize_with_location();
-    tokens.map_err(|error| {
+    // Tokens are large, so growing by doubling would touch much new memory.
+    let marks = sql.bytes().filter(|byte| b", ()".contains(byte)).count();
+    let mut tokens = Vec::with_capacity((2 * marks).min(MOST_TOKENS_RESERVED));
+    let outcome = Tokenizer::new(&PlaitDialect, sql).tokenize_with_location_into_buf(&mut tokens);
+    outcome.map(|()| tokens).map_err(|error| {
         let message = format!("syntax error: {}", error.message);
         SqlState::SYNTAX_ERROR
             .error(message)
